@@ -1,0 +1,3 @@
+from msnav.cli.main import main
+
+main()

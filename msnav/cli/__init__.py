@@ -1,0 +1,1 @@
+"""The msnav command, one module a subcommand."""

@@ -1,0 +1,59 @@
+"""The entry point. Subcommands import the heavy libraries when they run, so that --help is instant."""
+
+import logging
+import os
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+
+import typer
+
+from msnav import __version__
+from msnav.errors import InputError
+
+COMMANDS = ("demo", "run", "live", "convert", "inspect", "simulate", "evaluate")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"msnav {__version__}")
+        raise typer.Exit
+
+
+def _options(
+    version: bool = typer.Option(False, "--version", callback=_show_version, help="Print the version."),
+) -> None:
+    """Navigation without GNSS, with honest error bounds."""
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_options)
+    for name in COMMANDS:
+        if find_spec(f"msnav.cli.{name}"):
+            app.command(name)(getattr(import_module(f"msnav.cli.{name}"), name))
+    return app
+
+
+class _Console(logging.Handler):
+    """Looks up stderr for each record, so that a progress bar can keep the lines above itself."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr)
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are small; BLAS threads only spin
+    logger = logging.getLogger("msnav")
+    logger.setLevel(logging.INFO)
+    logger.addHandler(_Console())
+    try:
+        build_app()(prog_name="msnav")
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        print(f"error: {place}{error.strerror or error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,1 @@
+"""Metrics and reports. The only code that sees reference data."""

@@ -1,0 +1,1 @@
+"""Readers and writers: KITTI, bags, ROS messages, CSV, GNSS logs and results."""

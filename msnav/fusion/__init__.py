@@ -1,0 +1,1 @@
+"""The error-state filter, its measurement models, the cascade and the smoother."""

@@ -1,0 +1,80 @@
+"""Single rotations as 3x3 matrices; SciPy's ``Rotation`` serves for batches.
+
+Quaternions are x, y, z, w. Roll, pitch and yaw are about the fixed x, y and z axes, in that order.
+These functions are plain Python that Numba can also compile: see ``compiled``.
+"""
+
+import math
+
+import numpy as np
+
+from msnav.geometry.arrays import Array
+
+
+def skew(v: Array) -> Array:
+    """The matrix for which ``skew(v) @ w == cross(v, w)``."""
+    return np.array(((0.0, -v[2], v[1]), (v[2], 0.0, -v[0]), (-v[1], v[0], 0.0)))
+
+
+def from_quaternion(q: Array) -> Array:
+    """The matrix of a quaternion of any non-zero length."""
+    x, y, z, w = float(q[0]), float(q[1]), float(q[2]), float(q[3])
+    s = 2.0 / (x * x + y * y + z * z + w * w)
+    return np.array(
+        (
+            (1.0 - s * (y * y + z * z), s * (x * y - z * w), s * (x * z + y * w)),
+            (s * (x * y + z * w), 1.0 - s * (x * x + z * z), s * (y * z - x * w)),
+            (s * (x * z - y * w), s * (y * z + x * w), 1.0 - s * (x * x + y * y)),
+        )
+    )
+
+
+def to_quaternion(r: Array) -> Array:
+    """The unit quaternion with w >= 0, from whichever pivot is best conditioned."""
+    xx, yy, zz = float(r[0, 0]), float(r[1, 1]), float(r[2, 2])
+    if xx + yy + zz > 0.0:
+        x, y, z, w = r[2, 1] - r[1, 2], r[0, 2] - r[2, 0], r[1, 0] - r[0, 1], 1.0 + xx + yy + zz
+    elif xx >= yy and xx >= zz:
+        x, y, z, w = 1.0 + xx - yy - zz, r[0, 1] + r[1, 0], r[0, 2] + r[2, 0], r[2, 1] - r[1, 2]
+    elif yy >= zz:
+        x, y, z, w = r[0, 1] + r[1, 0], 1.0 - xx + yy - zz, r[1, 2] + r[2, 1], r[0, 2] - r[2, 0]
+    else:
+        x, y, z, w = r[0, 2] + r[2, 0], r[1, 2] + r[2, 1], 1.0 - xx - yy + zz, r[1, 0] - r[0, 1]
+    s = math.copysign(1.0 / math.sqrt(x * x + y * y + z * z + w * w), w)
+    return np.array((x * s, y * s, z * s, w * s))
+
+
+def from_rotvec(v: Array) -> Array:
+    """The exponential map."""
+    x, y, z = float(v[0]), float(v[1]), float(v[2])
+    angle = math.sqrt(x * x + y * y + z * z)
+    s = math.sin(0.5 * angle) / angle if angle > 1e-9 else 0.5
+    return from_quaternion(np.array((x * s, y * s, z * s, math.cos(0.5 * angle))))
+
+
+def to_rotvec(r: Array) -> Array:
+    """The logarithm map, with an angle of at most pi."""
+    q = to_quaternion(r)
+    sine = math.sqrt(q[0] * q[0] + q[1] * q[1] + q[2] * q[2])
+    return q[:3] * (2.0 * math.atan2(sine, q[3]) / sine if sine > 1e-12 else 2.0)
+
+
+def from_rpy(roll: float, pitch: float, yaw: float) -> Array:
+    sr, cr, sp, cp = math.sin(roll), math.cos(roll), math.sin(pitch), math.cos(pitch)
+    sy, cy = math.sin(yaw), math.cos(yaw)
+    return np.array(
+        (
+            (cy * cp, cy * sp * sr - sy * cr, cy * sp * cr + sy * sr),
+            (sy * cp, sy * sp * sr + cy * cr, sy * sp * cr - cy * sr),
+            (-sp, cp * sr, cp * cr),
+        )
+    )
+
+
+def to_rpy(r: Array) -> Array:
+    """Roll, pitch and yaw. At a pitch of 90 degrees, where they are not unique, roll is zero."""
+    level = math.hypot(r[0, 0], r[1, 0])
+    pitch = math.atan2(-r[2, 0], level)
+    if level < 1e-8:
+        return np.array((0.0, pitch, math.atan2(-r[0, 1], r[1, 1])))
+    return np.array((math.atan2(r[2, 1], r[2, 2]), pitch, math.atan2(r[1, 0], r[0, 0])))

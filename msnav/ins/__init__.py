@@ -1,0 +1,1 @@
+"""Strapdown mechanization, alignment and the inertial error model."""

@@ -1,0 +1,1 @@
+"""The LiDAR front end: from a raw scan to a velocity with protection levels."""

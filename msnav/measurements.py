@@ -1,0 +1,160 @@
+"""What flows from the sensors to the estimators.
+
+Units are SI and radians. Stamps are integer nanoseconds of Unix UTC. The body is the IMU's frame,
+forward-left-up. Arrays are float64 unless they say otherwise.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from msnav.geometry import rotations
+from msnav.geometry.arrays import Array
+from msnav.geometry.pose import Pose
+from msnav.geometry.wgs84 import LocalFrame
+
+SENSORS = ("imu", "lidar", "stereo", "gnss", "odometer")
+Source = Literal["lidar", "stereo"]
+
+
+@dataclass(slots=True, eq=False)
+class ImuSample:
+    """Instantaneous rates in body axes, finite, and already converted from the device's units and axes."""
+
+    stamp: int
+    angular_rate: Array
+    specific_force: Array  # +9.8 on z at rest
+
+
+@dataclass(slots=True, eq=False)
+class Scan:
+    """One sweep in the LiDAR's frame, not compensated for motion. It may hold NaN or zero points."""
+
+    stamp: int
+    points: Array  # (n, 3) float32, C-contiguous
+    times: Array | None  # (n,) float32 seconds from `stamp`, of either sign; None turns deskew off
+    intensities: Array | None = None  # (n,) float32
+    rings: Array | None = None  # (n,) uint16 beam numbers, in any order of elevation
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Camera:
+    """One camera of a stereo pair, with the fields of a CameraInfo message."""
+
+    width: int
+    height: int
+    intrinsics: Array  # (3, 3) K
+    distortion: Array  # D; all zero, with an identity `rectification`, for rectified images
+    rectification: Array  # (3, 3) R
+    projection: Array  # (3, 4) P; the right camera's [0, 3] is -focal length x baseline
+    distortion_model: str = "plumb_bob"
+
+
+@dataclass(slots=True, eq=False)
+class StereoPair:
+    stamp: int
+    left: Array  # (height, width) uint8
+    right: Array
+    left_camera: Camera
+    right_camera: Camera
+
+
+@dataclass(slots=True, eq=False)
+class SlamPose:
+    """A sensor's pose in a SLAM or odometry system's own frame, as that system gave it."""
+
+    source: Source
+    stamp: int
+    pose: Pose
+    twist_covariance: Array | None = None  # (6, 6) as in OdometryUpdate, in the sensor's axes
+
+
+@dataclass(slots=True, eq=False)
+class OdometryUpdate:
+    """The body's motion since the same source's previous update."""
+
+    source: Source
+    stamp: int
+    pose: Pose  # of the body in the source's own frame; it drifts, and never jumps
+    velocity: Array  # displacement / dt, in the body's axes half-way through the step
+    angular_rate: Array
+    covariance: Array | None  # (6, 6) of velocity, then angular rate; None where the source gives none
+    valid: bool  # False for a first pose and for a step that must not be fused
+
+    @staticmethod
+    def from_step(
+        source: Source, stamp: int, before: Pose, pose: Pose, dt: float, covariance: Array | None
+    ) -> OdometryUpdate:
+        """A valid update. ``covariance`` is that of the displacement and the turn, not of their rates."""
+        turn = rotations.to_rotvec(before.rotation.T.dot(pose.rotation))
+        halfway = before.rotation.dot(rotations.from_rotvec(0.5 * turn))
+        velocity = (pose.translation - before.translation).dot(halfway) / dt
+        scaled = None if covariance is None else covariance / dt**2
+        return OdometryUpdate(source, stamp, pose, velocity, turn / dt, scaled, True)
+
+    @staticmethod
+    def invalid(source: Source, stamp: int, pose: Pose) -> OdometryUpdate:
+        return OdometryUpdate(source, stamp, pose, np.zeros(3), np.zeros(3), None, False)
+
+    @property
+    def protection_level(self) -> Array:
+        """The 3-sigma bound on each axis of the velocity; infinite where nothing can be promised."""
+        if not self.valid or self.covariance is None:
+            return np.full(3, np.inf)
+        return 3.0 * np.sqrt(np.diag(self.covariance)[:3])
+
+
+@dataclass(slots=True, eq=False)
+class GnssFix:
+    """A usable position of one antenna. Covariances are east-north-up; None means unknown."""
+
+    stamp: int
+    latitude: float
+    longitude: float
+    height: float  # above the ellipsoid
+    covariance: Array | None
+    antenna: int = 0  # 1 for the second antenna
+
+
+@dataclass(slots=True, eq=False)
+class GnssVelocity:
+    """The first antenna's velocity, east-north-up. The up component is NaN where the receiver gives none."""
+
+    stamp: int
+    velocity: Array
+    covariance: Array | None
+
+
+@dataclass(slots=True, eq=False)
+class WheelSpeed:
+    """Speed along the vehicle's forward axis; negative in reverse."""
+
+    stamp: int
+    speed: float
+    variance: float | None = None
+
+
+@dataclass(slots=True, eq=False)
+class InitialState:
+    """A given start. Its place becomes the origin of ``map``."""
+
+    stamp: int
+    frame: LocalFrame
+    attitude: Array  # (3, 3) east-north-up from body
+    velocity: Array  # east-north-up
+
+
+Measurement = (
+    ImuSample
+    | Scan
+    | StereoPair
+    | SlamPose
+    | OdometryUpdate
+    | GnssFix
+    | GnssVelocity
+    | WheelSpeed
+    | InitialState
+)

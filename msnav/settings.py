@@ -1,0 +1,27 @@
+"""All settings in one tree. The config file, the node parameters and config.yaml share its keys."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from msnav.frames import FrameSettings
+from msnav.fusion.settings import FusionSettings, GnssSettings, VehicleSettings
+from msnav.input_settings import InputSettings
+from msnav.ins.settings import ImuSettings, StartState
+from msnav.lidar.settings import LidarSettings
+from msnav.schema import Section
+from msnav.stereo.settings import BridgeSettings, StereoSettings
+
+
+class Settings(Section):
+    version: Literal[1] = Field(1, description="The format version of the config file.")
+    input: InputSettings = Field(default_factory=InputSettings)
+    imu: ImuSettings = Field(default_factory=ImuSettings)
+    start: StartState | None = Field(None, description="A given start. Unset: found from the data.")
+    lidar: LidarSettings = Field(default_factory=LidarSettings)
+    stereo: StereoSettings = Field(default_factory=StereoSettings)
+    bridge: BridgeSettings = Field(default_factory=BridgeSettings)
+    gnss: GnssSettings = Field(default_factory=GnssSettings)
+    vehicle: VehicleSettings = Field(default_factory=VehicleSettings)
+    fusion: FusionSettings = Field(default_factory=FusionSettings)
+    frames: FrameSettings = Field(default_factory=FrameSettings)

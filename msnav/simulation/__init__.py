@@ -1,0 +1,1 @@
+"""Routes, scenes and sensor models with exact ground truth."""

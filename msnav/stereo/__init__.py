@@ -1,0 +1,1 @@
+"""Stereo odometry, and the bridge for any SLAM system's poses."""

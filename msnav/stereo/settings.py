@@ -1,0 +1,17 @@
+"""Settings of the stereo odometry and of the pose bridge."""
+
+from pydantic import Field
+
+from msnav.schema import Extrinsic, Section
+
+
+class StereoSettings(Section):
+    body_from_camera: Extrinsic | None = Field(
+        None,
+        description="The rectified left camera's optical frame on the body. "
+        "Unset: from /tf_static or KITTI's calibration.",
+    )
+
+
+class BridgeSettings(Section):
+    max_gap_s: float = Field(0.5, gt=0, description="A longer silence means that tracking was lost.")

@@ -1,0 +1,55 @@
+"""One description for pip and for colcon's ament_python build."""
+
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+
+def shared(folder: str) -> tuple[str, list[str]]:
+    return f"share/msnav/{folder}", sorted(str(path) for path in Path(folder).glob("*.*"))
+
+
+setup(
+    name="msnav",
+    version="0.1.0",
+    description="INS, LiDAR, stereo and GNSS fusion with protection levels, for ROS 2 and offline",
+    license="Apache-2.0",
+    python_requires=">=3.10",
+    packages=find_packages(include=["msnav", "msnav.*"]),
+    package_data={"msnav": ["py.typed"]},
+    data_files=[
+        ("share/ament_index/resource_index/packages", ["resource/msnav"]),
+        shared("config"),
+    ],
+    install_requires=[
+        "embreex",
+        "matplotlib",
+        "mcap",
+        "numba>=0.59",
+        "numpy",
+        "opencv-python-headless",
+        "pydantic>=2.5",
+        "pynmeagps",
+        "pyyaml",
+        "rich",
+        "rosbags>=0.10",
+        "scipy",
+        "typer",
+    ],
+    extras_require={
+        "test": [
+            "filterpy",
+            "mypy",
+            "pillow",
+            "pyproj",
+            "pytest",
+            "pytest-xdist",
+            "python-ins",
+            "ruff",
+            "types-PyYAML",
+        ],
+        "benchmark": ["kiss-icp", "pypatchworkpp", "python-ins", "rko-lio", "small_gicp"],
+    },
+    entry_points={"console_scripts": ["msnav = msnav.cli.main:main"]},
+    zip_safe=False,
+)

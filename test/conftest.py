@@ -1,0 +1,41 @@
+"""Fixtures for all tests."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of unpacked public recordings."""
+    folder = os.environ.get("MSNAV_TEST_DATA", "")
+    if not folder or not Path(folder, "kitti").is_dir():
+        reason = "set MSNAV_TEST_DATA to the folder of unpacked public recordings"
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def drive(data):
+    """Look up a KITTI drive, as in drive("2011_09_26", 5)."""
+    return lambda day, number: data / "kitti" / day / f"{day}_drive_{number:04d}_sync"
+
+
+@pytest.fixture(scope="session")
+def msnav():
+    """Run the command line in a process of its own, and check its exit code."""
+
+    def run(*arguments, code=0, **options):
+        command = [sys.executable, "-m", "msnav", *map(str, arguments)]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
+        assert "Traceback" not in done.stderr, done.stderr
+        assert done.returncode == code, done.stdout + done.stderr
+        return done
+
+    return run
