@@ -14,4 +14,6 @@ class StereoSettings(Section):
 
 
 class BridgeSettings(Section):
-    max_gap_s: float = Field(0.5, gt=0, description="A longer silence means that tracking was lost.")
+    max_gap_s: float = Field(
+        0.5, gt=0, le=60, description="A longer silence of a pose source means that it lost tracking."
+    )

@@ -1,0 +1,92 @@
+"""Tell a vehicle's motion from a jump of its pose, by how far a step is from the one before."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from msnav.geometry.timescales import SECOND
+from msnav.measurements import OdometryUpdate
+
+# What a step may differ by from the step before. Smaller jumps are left to the filter's innovation gate.
+MAX_ACCELERATION = 10.0  # m/s^2: the grip of a tyre
+MAX_ANGULAR_ACCELERATION = 3.0  # rad/s^2: a car's pitch over a kerb
+POSITION_NOISE = 0.04  # m
+ANGLE_NOISE = 0.01  # rad
+STAMP_JITTER = 0.012  # s: KITTI's stamps are up to 10 ms off
+# A noisier source or a livelier platform widens the gate to this multiple of its usual surprise.
+USUAL_MULTIPLE = 5.0
+USUAL_WEIGHT = 0.05
+
+# All that can be asked of a step with nothing before it.
+MAX_SPEED = 120.0  # m/s
+MAX_RATE = 10.0  # rad/s
+
+# Slower than this, a vehicle may have stopped by the next pose.
+CREEP_SPEED = 0.2  # m/s
+CREEP_RATE = 0.1  # rad/s
+
+
+class Motion(NamedTuple):
+    """One step, in plain floats: NumPy is slower on three numbers."""
+
+    stamp: int
+    dt: float
+    velocity: list[float]
+    rate: list[float]
+
+    @staticmethod
+    def of(update: OdometryUpdate, dt: float) -> Motion:
+        return Motion(update.stamp, dt, update.velocity.tolist(), update.angular_rate.tolist())
+
+
+class JumpGate:
+    def __init__(self) -> None:
+        self.last: Motion | None = None  # the latest step that passed
+        self._refused: Motion | None = None
+        self._braking = 0.0  # speed lost between the two latest steps
+        self._usual_shift = 0.0
+        self._usual_turn = 0.0
+
+    def admits(self, step: Motion) -> bool:
+        """Judge a step and learn from it. Two steps that agree overrule an older one."""
+        speed = math.hypot(*step.velocity)
+        if speed > MAX_SPEED or math.hypot(*step.rate) > MAX_RATE:
+            return False
+        last, refused = self.last, self._refused
+        if last is None or self._follows(step, last) or (refused and self._follows(step, refused)):
+            self._braking = max(math.hypot(*last.velocity) - speed, 0.0) if last else 0.0
+            self.last, self._refused = step, None
+            return True
+        self._refused = step
+        return False
+
+    def may_have_stopped(self) -> bool:
+        if self.last is None:
+            return False
+        speed = math.hypot(*self.last.velocity) - self._braking
+        return speed < CREEP_SPEED and math.hypot(*self.last.rate) < CREEP_RATE
+
+    def _follows(self, step: Motion, earlier: Motion) -> bool:
+        dt = step.dt
+        apart = abs((step.stamp - earlier.stamp) / SECOND - 0.5 * (dt - earlier.dt))
+        leverage = 1.0 + dt / earlier.dt  # an error in the earlier step is extrapolated over this one
+        slack = STAMP_JITTER * leverage
+        shift = _surprise(step.velocity, earlier.velocity, dt, slack)
+        turn = _surprise(step.rate, earlier.rate, dt, slack)
+        shift_limit = MAX_ACCELERATION * apart * dt + POSITION_NOISE * leverage
+        turn_limit = MAX_ANGULAR_ACCELERATION * apart * dt + ANGLE_NOISE * leverage
+        shift_limit = max(shift_limit, USUAL_MULTIPLE * self._usual_shift)
+        turn_limit = max(turn_limit, USUAL_MULTIPLE * self._usual_turn)
+        self._usual_shift += USUAL_WEIGHT * (min(shift, shift_limit) - self._usual_shift)
+        self._usual_turn += USUAL_WEIGHT * (min(turn, turn_limit) - self._usual_turn)
+        return shift <= shift_limit and turn <= turn_limit
+
+
+def _surprise(rate: list[float], earlier: list[float], dt: float, slack: float) -> float:
+    """How far a step ends from where the earlier rate leads, given ``slack`` seconds more or less."""
+    (x, y, z), (a, b, c) = rate, earlier
+    squared = a * a + b * b + c * c
+    best = dt * (x * a + y * b + z * c) / squared if squared > 0.0 else dt
+    time = min(max(best, dt - slack, 0.0), dt + slack)
+    return math.hypot(x * dt - a * time, y * dt - b * time, z * dt - c * time)
