@@ -1,0 +1,81 @@
+"""The built-in scenarios, as a scenario file would give them.
+
+Each route ends at the height and heading with which it began, so that it can be repeated end to end.
+"""
+
+from typing import Any
+
+
+def _waypoints(*rows: tuple[float, ...]) -> list[dict[str, float]]:
+    return [dict(zip(("east_m", "north_m", "up_m", "stop_s"), row, strict=False)) for row in rows]
+
+
+_CAR: dict[str, Any] = {"imu": {"preset": "rt3003"}, "lidar": {}, "stereo": {}, "gnss": {}, "odometer": {}}
+_BUMPY = {"bumps_m": 0.01, "sway_deg": 0.4}
+
+SCENARIOS: dict[str, dict[str, Any]] = {
+    "demo": {
+        "route": {
+            "waypoints": _waypoints((0, 0, 0), (55, 0, 0.5), (55, 65, 1.2), (140, 65, 0)),
+            "speed_m_s": 10,
+            **_BUMPY,
+        },
+        "duration_s": 20,
+        "scene": {"kind": "street"},
+        "imu": {"preset": "rt3003"},
+        "lidar": {},
+        "stereo": {},
+    },
+    "street": {
+        "route": {
+            "waypoints": _waypoints(
+                *((0, 0, 0, 5), (180, 0, 2), (180, 160, 6), (290, 160, 5, 4), (400, 160, 3)),
+                *((470, 40, 0), (560, 40, -1), (720, 40, 0)),
+            ),
+            "speed_m_s": 12,
+            **_BUMPY,
+        },
+        "scene": {"kind": "street"},
+        **_CAR,
+    },
+    "highway": {
+        "route": {
+            "waypoints": _waypoints((0, 0, 0), (500, 0, 6), (1000, 200, 14), (1500, 130, 4), (2000, 130, 0)),
+            "speed_m_s": 28,
+            "corner_m": 100,
+            "bumps_m": 0.004,
+            "sway_deg": 0.2,
+        },
+        "scene": {"kind": "highway"},
+        **_CAR,
+    },
+    "tunnel": {
+        "route": {"waypoints": _waypoints((0, 0, 0), (1000, 0, 0)), "speed_m_s": 20},
+        "scene": {"kind": "tunnel", "tunnel_m": (200, 800)},
+        **_CAR,
+    },
+    "field": {
+        "route": {
+            "waypoints": _waypoints((0, 0, 0, 5), (150, 0, 1), (260, 90, 2), (400, 60, 1), (480, 60, 0)),
+            "speed_m_s": 8,
+            "corner_m": 25,
+            "bumps_m": 0.02,
+            "sway_deg": 1.0,
+        },
+        "scene": {"kind": "field"},
+        **_CAR,
+    },
+    "railway": {
+        "route": {
+            "waypoints": _waypoints((0, 0, 0), (130, 0, 0.3), (470, 25, 0.6), (600, 25, 0)),
+            "speed_m_s": 15,
+            "corner_m": 40,
+            "sway_deg": 0.1,
+        },
+        "scene": {"kind": "railway", "station_m": (220, 380)},
+        "imu": {"preset": "rqh", "rate_hz": 300},
+        "gnss": {},
+        "odometer": {},
+        "lidar": {"model": "profiler"},
+    },
+}

@@ -1,0 +1,141 @@
+"""One simulated drive: its measurements, its truth, and the settings that fit it."""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+from operator import attrgetter
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from msnav.errors import InputError
+from msnav.estimates import Reference
+from msnav.geometry.arrays import Array
+from msnav.geometry.trajectory import Trajectory
+from msnav.geometry.wgs84 import LocalFrame
+from msnav.measurements import GnssFix, InitialState, Measurement
+from msnav.simulation.gnss import Gnss
+from msnav.simulation.imu import Imu
+from msnav.simulation.motion import States
+from msnav.simulation.noise import sample_times
+from msnav.simulation.odometer import Odometer
+from msnav.simulation.platform import Platform
+from msnav.simulation.scenario import Scenario
+from msnav.simulation.sensors import DATA_SHEET_KEYS, IMU_PRESETS
+from msnav.simulation.stereo import Stereo
+
+if TYPE_CHECKING:
+    from msnav.simulation.lidar import Lidar
+
+_TRUTH_RATE_HZ = 50.0  # straight lines between these poses stay within 0.2 mm of the curve
+_TRUTH_BLOCK = 50_000
+
+
+class Simulation:
+    """The same scenario and seed always give the same data. The seed decides the sensors' errors alone.
+
+    ``imu``, ``gnss``, ``odometer``, ``stereo`` and ``lidar`` are the sensor models, or None where the
+    scenario has no such sensor. They hold the true errors.
+    """
+
+    def __init__(self, scenario: Scenario, seed: int = 0) -> None:
+        if seed < 0:
+            raise InputError(f"The seed is {seed}. Give a whole number from 0 up.")
+        self.scenario, self.seed = scenario, seed
+        self.platform = platform = Platform(scenario)
+        self.start, self.duration = platform.start, platform.duration
+        self.imu = Imu(scenario.imu, platform, seed)
+        self.gnss = Gnss(scenario.gnss, scenario.scene, platform, seed) if scenario.gnss else None
+        self.odometer = Odometer(scenario.odometer, platform, seed) if scenario.odometer else None
+        self.stereo = Stereo(scenario.stereo, platform, seed) if scenario.stereo else None
+
+    @cached_property
+    def lidar(self) -> Lidar | None:
+        if self.scenario.lidar is None:
+            return None
+        from msnav.simulation.lidar import Lidar  # late: it loads Numba and Embree
+
+        return Lidar(self.scenario, self.scenario.lidar, self.platform, self.seed)
+
+    @property
+    def sensors(self) -> frozenset[str]:
+        names = ("imu", "lidar", "stereo", "gnss", "odometer")
+        return frozenset(name for name in names if getattr(self.scenario, name) is not None)
+
+    def measurements(self) -> Iterator[Measurement]:
+        """The initial state, if the scenario gives it, and then all sensors' data in the order of their stamps."""
+        if self.scenario.known_start:
+            yield self.initial_state
+        streams: list[Iterable[Measurement]] = [self.imu.samples()]
+        streams += [s.measurements() for s in (self.gnss, self.odometer, self.stereo, self.lidar) if s]
+        yield from heapq.merge(*streams, key=attrgetter("stamp"))
+
+    @cached_property
+    def initial_state(self) -> InitialState:
+        place = self.platform.world.to_geodetic(self.platform.states(np.zeros(1)).positions[0])
+        frame = LocalFrame(*map(float, place))
+        body = self.state_at(np.array([self.start]), frame)
+        return InitialState(self.start, frame, body.rotations[0], body.velocities[0])
+
+    @cached_property
+    def frame(self) -> LocalFrame:
+        """``map`` as a run will choose it: at the initial state if that is given, else at the first fix."""
+        if self.gnss and not self.scenario.known_start:
+            for fix in self.gnss.measurements():
+                if isinstance(fix, GnssFix) and fix.antenna == 0:
+                    return LocalFrame(fix.latitude, fix.longitude, fix.height)
+        return self.initial_state.frame
+
+    def state_at(self, stamps: Array, frame: LocalFrame | None = None) -> States:
+        """The body's exact motion in ``map``, or in another frame."""
+        frame_from_world = (
+            frame or self.frame
+        ).ecef_from_local.inverse() @ self.platform.world.ecef_from_local
+        return self.platform.states(self.platform.seconds(stamps)).seen_from(frame_from_world)
+
+    def distance_at(self, stamps: Array) -> Array:
+        """The vehicle's place along the road, in metres from the first waypoint."""
+        return self.platform.motion.distance(self.platform.seconds(stamps))
+
+    @cached_property
+    def truth(self) -> Reference:
+        times = np.append(sample_times(self.duration, _TRUTH_RATE_HZ), self.duration)
+        stamps = np.unique(self.platform.stamps(times))
+        parts = []
+        for block in np.split(stamps, range(_TRUTH_BLOCK, len(stamps), _TRUTH_BLOCK)):
+            body = self.state_at(block)
+            parts.append(Trajectory.from_matrices(block, body.positions, body.rotations))
+        positions, quaternions = (
+            np.vstack([p.positions for p in parts]),
+            np.vstack([p.quaternions for p in parts]),
+        )
+        return Reference(Trajectory(stamps, positions, quaternions), self.frame, simulated=True)
+
+    @property
+    def config(self) -> dict[str, Any]:
+        """A settings layer with what the vehicle's owner would know: data sheets and drawings."""
+        scenario = self.scenario
+        # A filter needs some noise, so an error-free IMU is described as the best real one.
+        best = dict(zip(DATA_SHEET_KEYS, IMU_PRESETS["rqh"], strict=True))
+        imu = {key: getattr(scenario.imu, key) or float(best[key]) for key in DATA_SHEET_KEYS}
+        layer: dict[str, Any] = {
+            "imu": imu | {"bias_correlation_s": scenario.imu.bias_correlation_s},
+            "vehicle": {"body_from_vehicle": {"translation_m": [0.0 - x for x in scenario.imu.position_m]}},
+        }
+        if scenario.gnss:
+            arms = {"lever_arm_m", "second_lever_arm_m"}
+            layer["gnss"] = scenario.gnss.model_dump(mode="json", include=arms, exclude_none=True)
+        if scenario.stereo:
+            layer["stereo"] = {"body_from_camera": scenario.stereo.body_from_camera.model_dump(mode="json")}
+        if scenario.lidar:
+            layer["lidar"] = {"body_from_lidar": scenario.lidar.mount.model_dump(mode="json")}
+        return layer
+
+    def write(self, folder: Path, progress: Callable[[float], None] | None = None) -> None:
+        """Write bag/, truth.tum and config.yaml. ``progress`` is told the share that is done."""
+        from msnav.simulation.export import write_drive
+
+        write_drive(self, folder, progress)
