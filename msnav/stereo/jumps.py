@@ -14,9 +14,9 @@ MAX_ANGULAR_ACCELERATION = 3.0  # rad/s^2: a car's pitch over a kerb
 POSITION_NOISE = 0.04  # m
 ANGLE_NOISE = 0.01  # rad
 STAMP_JITTER = 0.012  # s: KITTI's stamps are up to 10 ms off
-# A noisier source or a livelier platform widens the gate to this multiple of its usual surprise.
-USUAL_MULTIPLE = 5.0
-USUAL_WEIGHT = 0.05
+# A noisier source or a livelier platform widens the gate to this multiple of its median surprise.
+MEDIAN_MULTIPLE = 4.0
+MEDIAN_STEP = 1.15  # the running median moves by this factor a step, so that outliers cannot drag it
 
 # All that can be asked of a step with nothing before it.
 MAX_SPEED = 120.0  # m/s
@@ -45,8 +45,8 @@ class JumpGate:
         self.last: Motion | None = None  # the latest step that passed
         self._refused: Motion | None = None
         self._braking = 0.0  # speed lost between the two latest steps
-        self._usual_shift = 0.0
-        self._usual_turn = 0.0
+        self._median_shift = POSITION_NOISE
+        self._median_turn = ANGLE_NOISE
 
     def admits(self, step: Motion) -> bool:
         """Judge a step and learn from it. Two steps that agree overrule an older one."""
@@ -76,10 +76,11 @@ class JumpGate:
         turn = _surprise(step.rate, earlier.rate, dt, slack)
         shift_limit = MAX_ACCELERATION * apart * dt + POSITION_NOISE * leverage
         turn_limit = MAX_ANGULAR_ACCELERATION * apart * dt + ANGLE_NOISE * leverage
-        shift_limit = max(shift_limit, USUAL_MULTIPLE * self._usual_shift)
-        turn_limit = max(turn_limit, USUAL_MULTIPLE * self._usual_turn)
-        self._usual_shift += USUAL_WEIGHT * (min(shift, shift_limit) - self._usual_shift)
-        self._usual_turn += USUAL_WEIGHT * (min(turn, turn_limit) - self._usual_turn)
+        shift_limit = max(shift_limit, MEDIAN_MULTIPLE * self._median_shift)
+        turn_limit = max(turn_limit, MEDIAN_MULTIPLE * self._median_turn)
+        if earlier is self.last:
+            self._median_shift = _toward(self._median_shift, shift, 0.25 * POSITION_NOISE)
+            self._median_turn = _toward(self._median_turn, turn, 0.25 * ANGLE_NOISE)
         return shift <= shift_limit and turn <= turn_limit
 
 
@@ -90,3 +91,7 @@ def _surprise(rate: list[float], earlier: list[float], dt: float, slack: float) 
     best = dt * (x * a + y * b + z * c) / squared if squared > 0.0 else dt
     time = min(max(best, dt - slack, 0.0), dt + slack)
     return math.hypot(x * dt - a * time, y * dt - b * time, z * dt - c * time)
+
+
+def _toward(median: float, sample: float, floor: float) -> float:
+    return median * MEDIAN_STEP if sample > median else max(median / MEDIAN_STEP, floor)

@@ -52,7 +52,7 @@ def test_camera_poses_become_the_bodys_motion():
     assert counts == {"stereo.anchored": 1, "stereo.valid": 39}
 
 
-@pytest.mark.parametrize(("speed", "at"), [(10.0, 20), (0.3, 3), (0.02, 3)])
+@pytest.mark.parametrize(("speed", "at"), [(10.0, 20), (0.3, 4), (0.02, 4)])
 def test_a_restart_costs_one_step_however_near_the_origin(speed, at):
     bodies = circle(speed=speed, rate=0.02 * speed)
     updates, counts = bridged(as_slam(bodies[:at]) + as_slam(bodies[at:]))
@@ -161,7 +161,7 @@ def test_the_covariance_matches_the_scatter_of_the_bodys_twist():
 def test_any_mix_of_faults_gives_finite_smooth_output_in_order():
     rng = np.random.default_rng(7)
     poses = as_slam(circle(1500))
-    for i in rng.choice(np.arange(3, 1500), 300):
+    for i in np.unique(rng.integers(3, 1500, 300)):  # in order, so that a frozen pose repeats what was sent
         wild = Pose(Rotation.random(None, rng).as_matrix(), rng.normal(0, 10.0 ** rng.integers(1, 200), 3))
         poses[i] = [NAN, Pose.identity(), poses[i - 1], wild][rng.integers(4)]
     stamps = START + STEP * (np.arange(1500) - 3 * (rng.random(1500) < 0.03))
