@@ -12,13 +12,15 @@ from scipy.interpolate import BSpline, CubicHermiteSpline, make_interp_spline, m
 from scipy.spatial.transform import Rotation
 
 from msnav.errors import InputError
+from msnav.formats.tum import read_trajectory
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import LocalFrame
+from msnav.limits import MAX_SIMULATED_S
 from msnav.simulation.motion import Motion, continuous
 from msnav.simulation.noise import Waves, generator
 from msnav.simulation.road import DEGREE, Road, axes_along, lay_road, round_corners
-from msnav.simulation.scenario import MAX_DURATION_S, MAX_LENGTH_M, RouteSpec, Waypoint
+from msnav.simulation.scenario import MAX_LENGTH_M, RouteSpec, Waypoint
 
 _ACCELERATION = 1.5  # m/s^2, speeding up and braking as a calm driver does
 _CORNERING = 2.5  # m/s^2
@@ -43,11 +45,11 @@ def plan(route: RouteSpec, world: LocalFrame, duration: float | None) -> tuple[R
     return road, motion if duration is None else dataclasses.replace(motion, duration=duration)
 
 
-def _check_duration(seconds: float, what: object, limit: float = MAX_DURATION_S) -> None:
+def _check_duration(seconds: float, what: object, limit: float = MAX_SIMULATED_S) -> None:
     if seconds > limit:
         raise InputError(
             f"{what}: the drive would last {seconds / 3600:.1f} h, and the limit is "
-            f"{MAX_DURATION_S / 3600:.0f} h. Make it shorter or faster."
+            f"{MAX_SIMULATED_S / 3600:.0f} h. Make it shorter or faster."
         )
 
 
@@ -84,7 +86,7 @@ def _driven(route: RouteSpec, waypoints: Sequence[Waypoint], world: LocalFrame) 
         stops[1:-1] = stops[-2:0:-1].copy()  # the wait before setting off stays at the start
         marks, speeds = marks[::-1], speeds[::-1]
     laps = math.ceil((len(waypoints) - 1) / (len(route.waypoints) - 1))
-    distance, duration = _timetable(road, marks, speeds, stops, MAX_DURATION_S * min(laps, 3))
+    distance, duration = _timetable(road, marks, speeds, stops, MAX_SIMULATED_S * min(laps, 3))
     return road, Motion(_poses_along(road, route), distance, distance, duration)
 
 
@@ -135,8 +137,6 @@ def _eased(times: Array, places: Array, velocity: Array) -> BSpline:
 
 
 def _recorded(path: Path, world: LocalFrame) -> tuple[Road, Motion]:
-    from msnav.formats.tum import read_trajectory
-
     poses = read_trajectory(path)
     times = (poses.stamps - poses.stamps[0]) / SECOND
     if len(times) < 4 * DEGREE or times[-1] < 1.0:

@@ -5,14 +5,15 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import Field, ValidationError, model_validator
+from pydantic import Field, model_validator
 
 from msnav.errors import InputError
+from msnav.formats.config import merge, read_layer, validate
+from msnav.limits import MAX_SIMULATED_S
 from msnav.schema import Section
 from msnav.simulation.builtin import SCENARIOS
 from msnav.simulation.sensors import GnssSpec, ImuSpec, LidarSpec, OdometerSpec, Span, StereoSpec
 
-MAX_DURATION_S = 86_400.0
 MAX_LENGTH_M = 1e6  # waypoints lie in one tangent plane, which is 1 % out of scale at this distance
 
 
@@ -27,7 +28,7 @@ class Waypoint(Section):
     north_m: float = Field(ge=-MAX_LENGTH_M, le=MAX_LENGTH_M, description="North of the origin.")
     up_m: float = Field(0.0, ge=-1e4, le=1e4, description="Ellipsoidal height less the origin's.")
     speed_m_s: float | None = Field(None, ge=0.1, le=150, description="Speed as far as the next waypoint.")
-    stop_s: float = Field(0.0, ge=0, le=MAX_DURATION_S, description="Time spent standing here.")
+    stop_s: float = Field(0.0, ge=0, le=MAX_SIMULATED_S, description="Time spent standing here.")
 
 
 class RouteSpec(Section):
@@ -81,7 +82,7 @@ class Scenario(Section):
     origin: Origin = Field(default_factory=Origin)
     start_time_s: float = Field(1_717_243_200.0, ge=1e8, le=2.1e9, description="Unix time of the start.")
     duration_s: float | None = Field(
-        None, ge=0.5, le=MAX_DURATION_S, description="Cuts the route short, or repeats it end to end."
+        None, ge=0.5, le=MAX_SIMULATED_S, description="Cuts the route short, or repeats it end to end."
     )
     known_start: bool = Field(True, description="The exact initial state is part of the data.")
     route: RouteSpec
@@ -101,22 +102,16 @@ def load_scenario(name_or_path: str | Path, **overrides: Any) -> Scenario:
     """A built-in scenario or a YAML file, with ``overrides`` merged in as a file's keys would be."""
     name = str(name_or_path)
     layer = SCENARIOS[name] if name in SCENARIOS else _read(Path(name))
-    try:
-        return Scenario.model_validate(_merged(layer, overrides))
-    except ValidationError as error:
-        problems = "; ".join(_describe(problem) for problem in error.errors()[:5])
-        raise InputError(f"{name}: {problems}. docs/simulation.md lists the keys of a scenario.") from None
+    return validate(Scenario, merge(layer, overrides), name)
 
 
 def _read(path: Path) -> dict[str, Any]:
-    from msnav.formats.config import read_layer
-
     names = ", ".join(SCENARIOS)
     if not path.is_file():
         raise InputError(
             f"{path} is neither a file nor a built-in scenario. Give a YAML file or one of {names}."
         )
-    layer = dict(read_layer(path))
+    layer = read_layer(path)
     for section, key in (("route", "trajectory"), ("scene", "mesh")):
         if isinstance(layer.get(section), dict) and isinstance(layer[section].get(key), str):
             layer[section] = layer[section] | {key: path.parent / layer[section][key]}
@@ -125,17 +120,4 @@ def _read(path: Path) -> dict[str, Any]:
         return layer
     if str(base) not in SCENARIOS:
         raise InputError(f"{path}: base: there is no built-in scenario {base!r}. Choose one of {names}.")
-    return _merged(SCENARIOS[base], layer)
-
-
-def _merged(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
-    result = dict(below)
-    for key, value in above.items():
-        nested = isinstance(value, dict) and isinstance(below.get(key), dict)
-        result[key] = _merged(below[key], value) if nested else value
-    return result
-
-
-def _describe(problem: Any) -> str:
-    cause = "unknown key" if problem["type"] == "extra_forbidden" else problem["msg"]
-    return f"{'.'.join(map(str, problem['loc']))}: {cause.removeprefix('Value error, ')}"
+    return merge(SCENARIOS[base], layer)

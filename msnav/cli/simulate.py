@@ -1,0 +1,29 @@
+"""``msnav simulate``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def simulate(
+    scenario: Annotated[
+        str, typer.Argument(help="demo, street, highway, tunnel, field, railway, or a YAML file.")
+    ],
+    out: Annotated[Path, typer.Option(help="The folder for bag/, truth.tum and config.yaml.")],
+    seed: Annotated[int, typer.Option(min=0, help="Decides the sensors' errors, not the scene.")] = 0,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")] = False,
+) -> None:
+    """Simulate a drive with known truth, as a ROS 2 bag."""
+    from msnav.cli.progress import progress_bar
+    from msnav.formats.output import result_folder
+    from msnav.simulation.drive import Simulation
+    from msnav.simulation.scenario import load_scenario
+
+    loaded = load_scenario(scenario)
+    simulation = Simulation(loaded, seed)
+    inputs = [*loaded.files, *filter(Path.is_file, [Path(scenario)])]
+    with result_folder(out, inputs, overwrite) as folder, progress_bar("Simulating") as progress:
+        simulation.write(folder, progress)
+    print(f"Simulated {simulation.duration:.1f} s of {', '.join(sorted(simulation.sensors))} in {out}")
+    print(f"Next: msnav run {out / 'bag'} --out {out / 'result'}")

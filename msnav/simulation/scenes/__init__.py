@@ -1,0 +1,1 @@
+"""Procedural scenes along a road, and the traffic in them."""
