@@ -1,0 +1,73 @@
+"""The search for a start when the velocity is unknown, as at a start on a motorway or after a long tunnel."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from msnav.geometry.arrays import Array
+from msnav.geometry.pose import Pose
+from msnav.lidar.features import Shapes
+from msnav.lidar.ground import level_axes
+from msnav.lidar.integrity import MOVABLE_WITNESS
+from msnav.lidar.patches import Patches
+from msnav.lidar.surfels import SurfelMap
+
+SPACING = 0.35  # m between the shifts that are tried
+MAX_SHIFT = 7.0  # m: 250 km/h at 10 Hz
+MAX_LOOKUPS = 120_000
+MAX_VOTERS = 600
+TOLERANCE = 0.2  # m
+
+
+def search(
+    patches: Patches, shapes: Shapes, surfels: SurfelMap, predicted: Pose, covariance: Array, up: Array
+) -> Pose:
+    """The level shift of ``predicted`` that most clusters vote for, within its (6, 6) covariance.
+
+    Votes are counted by cluster, so a lorry alongside has less say than one lamp post. They are counted along
+    and across the scene apart, and multiplied, so long walls cannot outvote the few things that face the travel.
+    """
+    floor = patches.normals[patches.clusters < 0].sum(axis=0) + up
+    level = level_axes(floor / np.linalg.norm(floor))[:2]
+    upright = np.flatnonzero((patches.clusters >= 0) & (np.abs(patches.normals @ up) < 0.7))
+    flat = patches.normals[upright] @ level.T
+    axes = np.linalg.eigh(flat.T @ flat)[1].T @ level
+    shifts = _shifts(axes @ predicted.rotation.T, covariance[:3, :3]) @ axes
+    if len(upright) == 0 or len(shifts) == 1:
+        return predicted
+    facing = np.abs(patches.normals[upright] @ axes.T).argmax(axis=1)
+    groups = 2 * patches.clusters[upright] + facing
+    chosen = _spread_over_groups(groups, min(MAX_VOTERS, MAX_LOOKUPS // len(shifts)))
+    voters, groups = patches.select(upright[chosen]), groups[chosen]
+    say = np.where(shapes.movable[voters.clusters], MOVABLE_WITNESS, 1.0) / np.maximum(
+        np.bincount(groups)[groups], 2
+    )
+    votes = _agreement(voters, shifts, surfels, predicted) @ (say[:, None] * np.eye(2)[facing[chosen]])
+    score = (votes + MOVABLE_WITNESS).prod(axis=1) - 1e-6 * np.linalg.norm(shifts, axis=1)
+    return predicted @ Pose(np.eye(3), shifts[score.argmax()])
+
+
+def _shifts(axes: Array, covariance: Array) -> Array:
+    """A grid (n, 2) on two axes, out to three sigma."""
+    half = int(MAX_SHIFT / SPACING)
+    grid = (np.indices((2 * half + 1, 2 * half + 1)).reshape(2, -1).T - half) * SPACING
+    information = np.linalg.inv(axes @ covariance @ axes.T + (SPACING / 4.0) ** 2 * np.eye(2))
+    return grid[((grid @ information) * grid).sum(axis=1) < 9.0]
+
+
+def _spread_over_groups(groups: Array, count: int) -> Array:
+    """At most ``count`` indices, taken from the groups in turn."""
+    scrambled = np.arange(len(groups)) * 0.618 % 1.0
+    order = np.argsort(groups + scrambled)
+    turn = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return order[np.argsort(turn, kind="stable")[:count]]
+
+
+def _agreement(voters: Patches, shifts: Array, surfels: SurfelMap, pose: Pose) -> Array:
+    """(shifts, voters), from 0 to 1: how well each shifted patch lies on the map."""
+    points = (shifts[:, None] + voters.points).reshape(-1, 3)
+    normals = np.tile(voters.normals, (len(shifts), 1))
+    planes = surfels.nearest(points, normals, pose, 0.0)
+    residuals = np.einsum("ij,ij->i", planes[:, :3], pose.apply(points)) - planes[:, 3]
+    agreement = np.maximum(1.0 - (residuals / (2.0 * TOLERANCE)) ** 2, 0.0) ** 2 * np.isfinite(planes[:, 4])
+    return agreement.reshape(len(shifts), -1)

@@ -1,0 +1,148 @@
+"""The front end's own motion model: it predicts each scan's pose and sweep from the IMU alone.
+
+A small Kalman filter learns velocity, gravity and the IMU's biases from the registered scans. The map moves
+with the estimate, so the pose's covariance starts afresh at each scan that is added to it.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from msnav.geometry import rotations
+from msnav.geometry.arrays import Array
+from msnav.geometry.pose import Pose
+from msnav.geometry.timescales import SECOND
+from msnav.geometry.wgs84 import STANDARD_GRAVITY
+from msnav.lidar.deskew import Sweep
+from msnav.lidar.imu_buffer import GRAVITY, POSITION, RATE, VELOCITY, ImuBuffer, integrate
+from msnav.lidar.registration import difference
+
+STEP = 0.001  # s between predicted poses
+MAX_STEPS = 4096
+HALF_SWEEP_STEPS = 256  # the nearest is then within 3 mm at 30 m/s
+
+# The error state, all in map axes but for the biases.
+_P, _A, _V, _G, _BG, _BA = (slice(i, i + 3) for i in range(0, 18, 3))
+UNKNOWN_SPEED = 20.0  # m/s
+MAX_LOCKED_SIGMA = 0.7  # m/s
+_START_SIGMAS = (0.0, 0.0, UNKNOWN_SPEED, 1.5, 0.03, 0.3)  # wide enough for a consumer IMU
+_ANCHOR_VARIANCES = np.repeat((0.005, 3e-4), 3) ** 2  # of a registered pose against the map: m, rad
+# Growth per root second. It covers vibration, scale errors and timing, which far exceed any data sheet's noise.
+_WALKS = np.repeat((0.0, 0.002, 0.05, 0.003, 1e-4, 0.003), 3)
+_WALKS_PER_INTERVAL = np.repeat((0.0, 0.04, 1.0, 0.0, 0.0, 0.0), 3)  # a slow IMU misses motion
+_BLIND_WALKS = np.repeat((0.0, 0.06, 1.5, 0.0, 0.0, 0.0), 3)
+
+
+class MotionModel:
+    def __init__(self, imu: ImuBuffer, body_from_lidar: Pose) -> None:
+        self._imu = imu
+        self._body_from_lidar = body_from_lidar
+        self._state = np.vstack((np.eye(3), np.zeros((6, 3))))
+        self._covariance = np.diag(np.repeat(_START_SIGMAS, 3) ** 2)
+        self._levelled = False
+        self._dt = 0.0
+        self.stamp: int | None = None
+        self.adrift = True  # the velocity is too uncertain to tell what stands still from what moves
+        self.blind_share = 0.0  # of the last step, for which the IMU had no samples
+        self.anchor()
+
+    @property
+    def pose(self) -> Pose:
+        """Map from body. The map's frame is the body's at the first scan."""
+        return Pose(self._state[:3].copy(), self._state[POSITION].copy())
+
+    @property
+    def pose_covariance(self) -> Array:
+        return self._covariance[:6, :6].copy()
+
+    @property
+    def up(self) -> Array:
+        """In body axes; the body's z until the IMU has spoken."""
+        up = -self._state[GRAVITY] @ self._state[:3]
+        length = math.sqrt(up @ up)
+        return up / length if length > 0.5 * STANDARD_GRAVITY else np.array((0.0, 0.0, 1.0))
+
+    def predict(self, stamp: int, start: float, end: float) -> Sweep:
+        """Advance to ``stamp``, the middle of a sweep that runs from ``start`` to ``end`` seconds."""
+        half = 0.5 * (end - start)
+        before, margin = stamp if self.stamp is None else self.stamp, int(half * SECOND)
+        times, values = self._imu.window(min(before, stamp - margin), stamp + margin, stamp)
+        recent = np.abs(times) < 0.25
+        if not self._levelled and recent.any():
+            self._state[GRAVITY] = -self._state[:3] @ values[recent, 3:].mean(axis=0)
+            self._levelled = True
+        self.stamp, self._dt = stamp, max(stamp - before, 0) / SECOND
+        if self._dt > 0.0:
+            self._propagate(times, values)
+        if half <= 0.0:
+            return Sweep.at_rest(self._body_from_lidar)
+        return Sweep(start, end, self._sweep(times, values, half))
+
+    def sweep_change(self, pose: Pose, noise: Array) -> tuple[Array, Array]:
+        """How a registered pose would change the velocity and angular rate of the sweep, in body axes."""
+        innovation, _, change = self._update(pose, noise)
+        return self._sweep_change(innovation, change)
+
+    def correct(self, pose: Pose, noise: Array) -> tuple[Array, Array]:
+        """Take a registered pose with its (6, 6) covariance. Returns its ``sweep_change``."""
+        innovation, gain, change = self._update(pose, noise)
+        covariance = self._covariance - gain @ self._covariance[:6]
+        self._covariance = 0.5 * (covariance + covariance.T)
+        state, rotation = self._state, pose.rotation
+        state[:3] = 1.5 * rotation - 0.5 * rotation @ rotation.T @ rotation  # keeps it orthonormal
+        state[POSITION] = pose.translation
+        state[VELOCITY:RATE] += change[6:].reshape(4, 3)
+        state[RATE] += innovation[3:] @ rotation / self._dt
+        return self._sweep_change(innovation, change)
+
+    def anchor(self) -> None:
+        """Note that the map now holds a scan at the present pose."""
+        self._covariance[:6], self._covariance[:, :6] = 0.0, 0.0
+        self._covariance[range(6), range(6)] = _ANCHOR_VARIANCES
+        self.adrift = bool(self._covariance[_V, _V].trace() > MAX_LOCKED_SIGMA**2)
+
+    def forget_velocity(self) -> None:
+        """Note that the prediction has proved wrong."""
+        self._covariance[6:], self._covariance[:, 6:] = 0.0, 0.0
+        self._covariance[range(6, 18), range(6, 18)] = np.repeat(_START_SIGMAS[2:], 3) ** 2
+
+    def _update(self, pose: Pose, noise: Array) -> tuple[Array, Array, Array]:
+        innovation = difference(pose, self.pose)
+        gain = np.linalg.solve(self._covariance[:6, :6] + noise, self._covariance[:6]).T
+        return innovation, gain, gain @ innovation
+
+    def _sweep_change(self, innovation: Array, change: Array) -> tuple[Array, Array]:
+        rotation = self._state[:3]
+        return change[_V] @ rotation, self.blind_share * innovation[3:] @ rotation / self._dt - change[_BG]
+
+    def _propagate(self, times: Array, values: Array) -> None:
+        state, dt = self._state, self._dt
+        rotation, velocity = state[:3].copy(), state[VELOCITY].copy()
+        path = np.empty((min(math.ceil(dt / STEP), MAX_STEPS) + 1, 3, 4))
+        self.blind_share = blind = integrate(times, values, -dt, 0.0, state, path)
+        state[RATE] = rotations.to_rotvec(rotation.T @ state[:3]) / dt
+        halfway, measured = path[len(path) // 2, :, :3], dt * (1.0 - blind)
+        transition = np.eye(18)
+        transition[_V, _A] = -rotations.skew(state[VELOCITY] - velocity - state[GRAVITY] * dt) * (1.0 - blind)
+        transition[_V, _G] = measured * np.eye(3)
+        transition[_V, _BA] = transition[_A, _BG] = -measured * halfway
+        transition[_P, 3:] = 0.5 * dt * transition[_V, 3:]
+        transition[_P, _V] = dt * np.eye(3)
+        interval = measured / max(len(times) - 1, 1) * 1.5
+        growth = (_WALKS**2 + (interval * _WALKS_PER_INTERVAL) ** 2 + blind * _BLIND_WALKS**2) * dt
+        noise = np.diag(growth)
+        noise[_P, _P] = noise[_V, _V] * dt**2 / 3.0
+        noise[_P, _V] = noise[_V, _P] = noise[_V, _V] * dt / 2.0
+        self._covariance = transition @ self._covariance @ transition.T + noise
+
+    def _sweep(self, times: Array, values: Array, half: float) -> Array:
+        local = self._state.copy()
+        local[[VELOCITY, GRAVITY]] = local[[VELOCITY, GRAVITY]] @ local[:3]
+        local[:3], local[POSITION] = np.eye(3), 0.0
+        back, ahead = np.empty((2, HALF_SWEEP_STEPS + 1, 3, 4))
+        integrate(times, values, 0.0, -half, local.copy(), back)
+        integrate(times, values, 0.0, half, local, ahead)
+        path = np.concatenate((back[:0:-1], ahead)).reshape(-1, 4) @ self._body_from_lidar.matrix
+        return path.astype(np.float32).reshape(-1, 3, 4)

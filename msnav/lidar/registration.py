@@ -1,0 +1,167 @@
+"""Trimmed, robust point-to-plane ICP of a scan's patches against the map.
+
+A pose correction is a shift, then a turn about the body's origin, both in the axes of the map.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from msnav.geometry import rotations
+from msnav.geometry.arrays import Array
+from msnav.geometry.compiled import kernel
+from msnav.geometry.pose import Pose
+from msnav.lidar.patches import Patches
+from msnav.lidar.surfels import SurfelMap
+
+MAX_ITERATIONS = 12
+KERNEL_SIGMAS = 2.5  # the robust kernel's final width, in each residual's own standard deviation
+TRIM = 1.5  # kernel widths beyond which a pair is dropped
+MIN_SLACK, MAX_SLACK = 0.05, 1.0  # m added to the first kernel for the prediction's error; it then shrinks
+SHRINK = 0.4
+LEVER = 20.0  # m: the range at which a turn is compared with a shift
+CONVERGED = 1e-3  # m
+REMATCH = 0.05  # m moved, after which pairs are sought again
+MIN_FACING = 0.15  # a normal's part along a weak direction is noise below this
+WEAK_SHARE = 0.1  # of all information on position, under which a direction is weak
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Match:
+    pose: Pose  # map from body
+    information: Array  # (6, 6) from the scan alone, as if its pairs were independent
+    directions: Array  # (3, 3) rows: the principal directions of position, weakest first
+    jacobians: Array  # (k, 6) of each patch's residual
+    residuals: Array  # (k,) m; NaN where a patch has no surfel
+    weights: Array  # (k,) 1/m2; zero where it has none or was trimmed
+
+
+def register(
+    patches: Patches,
+    surfels: SurfelMap,
+    predicted: Pose,
+    covariance: Array,
+    start: Pose | None = None,
+    ignored: Array | None = None,
+) -> Match:
+    """Find the pose. The prediction and its (6, 6) covariance hold the directions that the scan leaves free.
+
+    It starts from ``start`` if a search has found one. The scan has no say in the ``ignored`` directions (rows).
+    """
+    prior = np.linalg.inv(covariance)
+    variances = covariance.diagonal()
+    slack = 3.0 * math.sqrt(variances[:3].max() + LEVER**2 * variances[3:].max())
+    slack = min(max(slack, MIN_SLACK), MAX_SLACK if start is None else 0.3 * MAX_SLACK)
+    pose, moved = start or predicted, math.inf
+    if ignored is not None:
+        pose = Pose(
+            pose.rotation, pose.translation + ignored @ (predicted.translation - pose.translation) @ ignored
+        )
+    jacobians, (residuals, weights) = np.empty((len(patches), 6)), np.empty((2, len(patches)))
+    for _ in range(MAX_ITERATIONS):
+        if moved > REMATCH:
+            planes, moved = surfels.nearest(patches.points, patches.normals, pose, slack), 0.0
+            if ignored is not None:
+                planes[(np.abs(planes[:, :3] @ ignored.T) >= MIN_FACING).any(axis=1), 4] = np.inf
+        scatter = _weigh(patches.points, planes, pose.rotation, pose.translation, slack, residuals, weights)
+        strengths, vectors = np.linalg.eigh(scatter)
+        directions = vectors.T.copy()
+        weak = directions[: np.count_nonzero(strengths < WEAK_SHARE * strengths.sum())]
+        information, gradient = _linearize(
+            patches.points, planes, pose.rotation, weak, residuals, weights, jacobians
+        )
+        step = -np.linalg.solve(information + prior, gradient + prior @ difference(pose, predicted))
+        pose = Pose(rotations.from_rotvec(step[3:]) @ pose.rotation, pose.translation + step[:3])
+        size = math.sqrt(step[:3] @ step[:3] + LEVER**2 * (step[3:] @ step[3:]))
+        if size < CONVERGED and slack < MIN_SLACK:
+            break
+        moved, slack = moved + size, max(SHRINK * slack, min(slack, size))
+    return Match(pose, information, directions, jacobians, residuals, weights)
+
+
+def difference(pose: Pose, reference: Pose) -> Array:
+    """The correction (6,) that takes ``reference`` to ``pose``."""
+    turn = rotations.to_rotvec(pose.rotation @ reference.rotation.T)
+    return np.concatenate((pose.translation - reference.translation, turn))
+
+
+@kernel
+def _rotate(rotation: Array, points: Array, i: int) -> tuple[float, float, float]:
+    x, y, z = points[i, 0], points[i, 1], points[i, 2]
+    return (
+        rotation[0, 0] * x + rotation[0, 1] * y + rotation[0, 2] * z,
+        rotation[1, 0] * x + rotation[1, 1] * y + rotation[1, 2] * z,
+        rotation[2, 0] * x + rotation[2, 1] * y + rotation[2, 2] * z,
+    )
+
+
+@kernel
+def _weigh(
+    points: Array,
+    planes: Array,
+    rotation: Array,
+    shift: Array,
+    slack: float,
+    residuals: Array,
+    weights: Array,
+) -> Array:
+    """Residuals and their trimmed Geman-McClure weights. Returns the weighted scatter of the normals."""
+    scatter = np.zeros((3, 3))
+    for i in range(len(points)):
+        residuals[i], weights[i] = np.nan, 0.0
+        variance = planes[i, 4]
+        if variance == np.inf:
+            continue
+        x, y, z = _rotate(rotation, points, i)
+        normal = (planes[i, 0], planes[i, 1], planes[i, 2])
+        residual = (
+            normal[0] * (x + shift[0])
+            + normal[1] * (y + shift[1])
+            + normal[2] * (z + shift[2])
+            - planes[i, 3]
+        )
+        residuals[i] = residual
+        ratio = residual * residual / (KERNEL_SIGMAS**2 * variance + slack * slack)
+        if ratio < TRIM**2:
+            weights[i] = weight = 1.0 / (variance * (1.0 + ratio) ** 2)
+            for row in range(3):
+                for column in range(3):
+                    scatter[row, column] += weight * normal[row] * normal[column]
+    return scatter
+
+
+@kernel
+def _linearize(
+    points: Array,
+    planes: Array,
+    rotation: Array,
+    weak: Array,
+    residuals: Array,
+    weights: Array,
+    jacobians: Array,
+) -> tuple[Array, Array]:
+    """The normal equations. Only surfaces that really face a weak direction may speak about it.
+
+    Otherwise the noise in thousands of normals on a tunnel's walls adds up to a false grip along the tunnel.
+    """
+    information, gradient = np.zeros((6, 6)), np.zeros(6)
+    for i in range(len(points)):
+        a, b, c = planes[i, 0], planes[i, 1], planes[i, 2]
+        for k in range(len(weak)):
+            facing = a * weak[k, 0] + b * weak[k, 1] + c * weak[k, 2]
+            facing = facing if abs(facing) < MIN_FACING else 0.0
+            a, b, c = a - facing * weak[k, 0], b - facing * weak[k, 1], c - facing * weak[k, 2]
+        x, y, z = _rotate(rotation, points, i)
+        jacobian = (a, b, c, y * c - z * b, z * a - x * c, x * b - y * a)
+        for row in range(6):
+            jacobians[i, row] = jacobian[row]
+        if weights[i] > 0.0:
+            for row in range(6):
+                weighted = weights[i] * jacobian[row]
+                gradient[row] += weighted * residuals[i]
+                for column in range(6):
+                    information[row, column] += weighted * jacobian[column]
+    return information, gradient

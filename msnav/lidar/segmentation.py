@@ -1,0 +1,55 @@
+"""A scan taken apart into ground and classified clusters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msnav.estimates import SegmentedScan
+from msnav.geometry.arrays import Array
+from msnav.lidar.clusters import Clusters, cluster
+from msnav.lidar.deskew import Sweep, deskew
+from msnav.lidar.features import DROPPED, GROUND, Shapes, classify, mark_points
+from msnav.lidar.ground import segment_ground
+from msnav.lidar.range_image import RangeImage, pixel_of_each_point, project
+from msnav.lidar.settings import LidarSettings
+from msnav.measurements import Scan
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Segmentation:
+    """Arrays of length m have one entry for each pixel of ``image``."""
+
+    image: RangeImage
+    sweep: Sweep
+    up: Array  # (3,) in the body frame
+    times: Array  # (m,) float32 seconds from the scan's stamp
+    points: Array  # (m, 3) float32, deskewed, in the body frame
+    ground: Array  # (m,) bool
+    clusters: Clusters
+    marks: Array  # (m,) edge and surface points
+    shapes: Shapes
+
+
+def segment(scan: Scan, sweep: Sweep, up: Array, settings: LidarSettings) -> Segmentation:
+    """Deskew a scan, find its ground, and cluster and classify the rest. ``up`` may be 20 degrees off."""
+    image = project(scan.points, settings.min_range_m, settings.max_range_m)
+    times = np.zeros(len(image), np.float32) if scan.times is None else scan.times.take(image.source)
+    points = deskew(image.points, times, sweep)
+    ground = segment_ground(points, sweep.origin, up)
+    clusters = cluster(image, ground)
+    marks = mark_points(image, clusters)
+    shapes = classify(points, clusters, marks, up)
+    return Segmentation(image, sweep, up, times, points, ground, clusters, marks, shapes)
+
+
+def label_scan(scan: Scan, parts: Segmentation, settings: LidarSettings) -> SegmentedScan:
+    """Carry a segmentation from the pixels back to the scan's finite, non-zero points, in their order."""
+    pixels = pixel_of_each_point(scan.points, settings.min_range_m, settings.max_range_m, parts.image)
+    real = np.isfinite(scan.points).all(axis=1) & scan.points.any(axis=1)
+    numbers = np.append(parts.clusters.numbers, np.int32(-1))[pixels]
+    labels = np.append(parts.shapes.kinds, np.uint8(DROPPED))[numbers]
+    labels[np.append(parts.ground, False)[pixels]] = GROUND
+    points = deskew(scan.points, scan.times, parts.sweep)
+    return SegmentedScan(scan.stamp, points[real], labels[real], numbers[real])

@@ -1,0 +1,144 @@
+"""One scan at a time: predict, segment, register, judge, and keep the map."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+
+from msnav.geometry import rotations
+from msnav.geometry.arrays import Array
+from msnav.geometry.pose import Pose
+from msnav.geometry.timescales import SECOND
+from msnav.lidar.acquisition import search
+from msnav.lidar.imu_buffer import ImuBuffer
+from msnav.lidar.integrity import MIN_MATCHED, Assessment, assess
+from msnav.lidar.motion import MotionModel
+from msnav.lidar.patches import Patches, select_patches
+from msnav.lidar.registration import Match, register
+from msnav.lidar.segmentation import Segmentation, segment
+from msnav.lidar.settings import LidarSettings
+from msnav.lidar.surfels import SurfelMap
+from msnav.measurements import OdometryUpdate, Scan
+
+MAX_FAILURES = 3  # scans in a row that do not fit, after which the map starts afresh
+MAX_STEP = 2.0  # s without a scan in the map, after which it does too
+MAX_SIGMA_WITHOUT_SEARCH = 0.15  # m of the predicted position
+MIN_WITNESSES = 0.4  # for a direction to count as seen: one fixed thing, or two that could be vehicles
+MIN_WITNESSES_ADRIFT = 1.5  # with no velocity to go by, traffic looks like a world that stands still
+MAX_SKEW = 0.02  # m left in a scan by the prediction's error, beyond which it is registered again
+
+
+class Tracker:
+    def __init__(self, settings: LidarSettings, imu: ImuBuffer, counts: Counter[str]) -> None:
+        extrinsic = settings.body_from_lidar
+        self._settings = settings
+        self._counts = counts
+        self._motion = MotionModel(imu, Pose.identity() if extrinsic is None else extrinsic.pose)
+        self._map = SurfelMap()
+        self._last_added: tuple[int, Patches, Pose] | None = None
+        self._last_covariance = np.zeros((6, 6))  # of the previous update's pose against the map
+        self._failures = 0
+        self.latest: tuple[Scan, Segmentation] | None = None
+
+    @property
+    def stamp(self) -> int | None:
+        """The instant of the latest update."""
+        return self._motion.stamp
+
+    @property
+    def blind(self) -> bool:
+        """Whether the latest step was predicted without the IMU."""
+        return self._motion.blind_share > 0.5
+
+    def process(self, scan: Scan, stamp: int, start: float, end: float) -> OdometryUpdate:
+        """Estimate the body's motion up to ``stamp``, the middle of a sweep from ``start`` to ``end`` seconds."""
+        motion = self._motion
+        before, dt = motion.pose, (stamp - (stamp if motion.stamp is None else motion.stamp)) / SECOND
+        sweep = motion.predict(stamp, start, end)
+        parts = segment(scan, sweep, motion.up, self._settings)
+        patches = select_patches(parts)
+        self.latest = scan, parts
+        if len(patches) < MIN_MATCHED:
+            return self._reject(stamp, "empty")
+        if self._last_added is None or not 0 < stamp - self._last_added[0] <= MAX_STEP * SECOND or dt <= 0.0:
+            return self._restart(stamp, patches)
+        patches, match, verdict = self._locate(patches, parts, dt)
+        if not verdict.valid:
+            self._failures += 1
+            if self._failures < MAX_FAILURES and self._map.scans > 1:
+                return self._reject(stamp, "no_fit")
+            motion.forget_velocity()
+            return self._restart(stamp, patches)
+        covariance = _in_halfway_axes(verdict.covariance(self._last_covariance), before, match.pose)
+        self._last_covariance = verdict.fit_covariance
+        self._add(stamp, patches)
+        self._counts["lidar.valid"] += 1
+        return OdometryUpdate.from_step("lidar", stamp, before, motion.pose, dt, covariance)
+
+    def _locate(self, patches: Patches, parts: Segmentation, dt: float) -> tuple[Patches, Match, Assessment]:
+        """Register the scan, and if it fits, correct the motion model and the scan's deskew."""
+        motion, start = self._motion, None
+        predicted, prior = motion.pose, motion.pose_covariance
+        if prior[:3, :3].trace() > MAX_SIGMA_WITHOUT_SEARCH**2:
+            start = search(patches, parts.shapes, self._map, predicted, prior, parts.up)
+        match, verdict = self._match(patches, parts, dt, start)
+        if not verdict.valid:
+            return patches, match, verdict
+        velocity, rate = motion.sweep_change(match.pose, verdict.covariance())
+        half_sweep = 0.5 * (parts.sweep.end - parts.sweep.start)
+        if half_sweep * (np.linalg.norm(velocity) + 10.0 * np.linalg.norm(rate)) > MAX_SKEW:
+            if motion.adrift:
+                self._rebuild_map(velocity, rate)
+            match, verdict = self._match(patches.reskewed(velocity, rate), parts, dt, match.pose)
+        if verdict.valid:
+            patches = patches.reskewed(*motion.correct(match.pose, verdict.covariance()))
+        return patches, match, verdict
+
+    def _match(
+        self, patches: Patches, parts: Segmentation, dt: float, start: Pose | None
+    ) -> tuple[Match, Assessment]:
+        """Register, and once more without the patches that face a direction with too few witnesses."""
+        predicted, prior = self._motion.pose, self._motion.pose_covariance
+        match = register(patches, self._map, predicted, prior, start)
+        verdict = assess(match, patches, parts.shapes, dt)
+        doubtful = verdict.witnesses[:2] < (MIN_WITNESSES_ADRIFT if self._motion.adrift else MIN_WITNESSES)
+        if doubtful.any():
+            match = register(patches, self._map, predicted, prior, match.pose, match.directions[:2][doubtful])
+            verdict = assess(match, patches, parts.shapes, dt)
+        return match, verdict
+
+    def _rebuild_map(self, velocity: Array, rate: Array) -> None:
+        """The scan before was deskewed with the same wrong motion as this one."""
+        assert self._last_added is not None
+        _, patches, pose = self._last_added
+        self._map.clear()
+        self._map.add(patches.reskewed(velocity, rate), pose)
+
+    def _add(self, stamp: int, patches: Patches) -> None:
+        self._map.add(patches, self._motion.pose)
+        self._motion.anchor()
+        self._last_added, self._failures = (stamp, patches, self._motion.pose), 0
+        if self._motion.adrift:
+            self._map.keep_latest()
+
+    def _restart(self, stamp: int, patches: Patches) -> OdometryUpdate:
+        self._map.clear()
+        self._add(stamp, patches)
+        update = self._reject(stamp, "new_map")
+        self._last_covariance = np.zeros((6, 6))
+        return update
+
+    def _reject(self, stamp: int, reason: str) -> OdometryUpdate:
+        self._counts[f"lidar.{reason}"] += 1
+        self._last_covariance = self._motion.pose_covariance
+        return OdometryUpdate.invalid("lidar", stamp, self._motion.pose)
+
+
+def _in_halfway_axes(covariance: Array, before: Pose, after: Pose) -> Array:
+    """Turn a (6, 6) covariance from map axes into the body's axes half-way through a step."""
+    turn = rotations.to_rotvec(before.rotation.T @ after.rotation)
+    axes = np.zeros((6, 6))
+    axes[:3, :3] = axes[3:, 3:] = before.rotation @ rotations.from_rotvec(0.5 * turn)
+    turned = axes.T @ covariance @ axes
+    return 0.5 * (turned + turned.T)
