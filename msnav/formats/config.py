@@ -68,7 +68,7 @@ def _check_size(text: str, path: Path) -> None:
             )
         if values > MAX_YAML_VALUES:
             raise InputError(
-                f"{path} holds more than the limit of {MAX_YAML_VALUES} values, with its aliases written out. "
+                f"{path} holds more than the limit of {MAX_YAML_VALUES} values, counting aliases in full. "
                 "Check that this is the right file."
             )
 

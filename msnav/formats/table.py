@@ -23,7 +23,7 @@ _EMPTY_CELLS = ' \t,;|"'
 _PREAMBLE_LINES = 500  # titles and comments above the first row
 _BLOCK_ROWS = 500  # converted at once; more only feeds the garbage collector
 _FEWEST_NUMBERS = 3  # in a row, so that a title with a date in it is not taken for one
-_NUMBER = re.compile(r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+\u2212]?(\d+(\.\d*|,\d+)?|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-nan(ind)"}
 
 
@@ -44,7 +44,7 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 
 def _as_row(line: str) -> tuple[str | None, list[str]] | None:
-    """The delimiter and the cells, if most of the line is numbers. A comma is tried last: it may be decimal."""
+    """The delimiter and cells of a line that is mostly numbers. The comma comes last: it may be decimal."""
     for delimiter in (";", "\t", "|", None, ","):
         cells = _trimmed(_split(line, delimiter))
         filled = [cell for cell in cells if cell]
@@ -72,7 +72,7 @@ class Rows:
 
 
 class Table:
-    """Finds the delimiter, the first row and the lines above it. ``read`` then gives the columns asked for."""
+    """Finds the delimiter, the first row and the lines above it. ``read`` then gives chosen columns."""
 
     def __init__(self, path: Path, expected: str) -> None:
         self.path, self._expected = path, expected

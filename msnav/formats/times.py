@@ -62,7 +62,7 @@ def parse_clock(text: str) -> int:
 
 
 def time_parser(example: str, unit: str | None = None) -> Callable[[str], int]:
-    """The parser for a column. With no unit given, a Unix time shows its own by its size; the rest is seconds."""
+    """The parser for a column. With no unit given, a Unix time shows it by its size; others are seconds."""
     if ":" in example:
         return parse_clock if _CLOCK.fullmatch(example) else parse_calendar
     if unit is None:

@@ -1,0 +1,187 @@
+"""Open whatever the user gives, and read it as one stream of measurements."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from msnav.errors import InputError
+from msnav.estimates import Reference
+from msnav.formats import kitti, nmea, pos, tum
+from msnav.formats.config import load_settings
+from msnav.formats.imu_csv import read_imu
+from msnav.formats.source import Source
+from msnav.formats.streams import Stream, gnss_stream, merged, pose_stream
+from msnav.formats.tally import Tally
+from msnav.formats.text import quoted
+from msnav.formats.times import format_stamp
+from msnav.formats.transforms import SETTING_OF, configured
+from msnav.geometry.timescales import DAY, SECOND, midnight
+from msnav.input_settings import InputSettings
+from msnav.measurements import SENSORS, GnssFix, GnssVelocity, Measurement
+from msnav.settings import Settings
+
+log = logging.getLogger("msnav.input")
+
+_DATED = 3650 * DAY  # an earlier stamp counts from switch-on
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    name: str
+    settings: Settings  # with topics and extrinsics filled in
+    sensors: frozenset[str]
+    span: tuple[int, int]  # the IMU's first and last stamp
+    inputs: tuple[Path, ...]
+    counts: Counter[str]  # what reading left out
+    source: Source
+    files: dict[str, Stream]
+
+    def measurements(self) -> Iterator[Measurement]:
+        """The chosen sensors in about the order of their stamps, after the initial state if there is one."""
+        if self.settings.start is None and (start := self.source.initial_state()):
+            yield start
+        streams = {sensor: stream.read() for sensor, stream in self.files.items()}
+        imu = [streams.pop("imu")] if "imu" in streams else []
+        yield from merged([*imu, self.source.measurements(), *streams.values()])
+
+    def reference(self) -> Reference | None:
+        return self.source.reference()
+
+    @property
+    def plain_settings(self) -> Settings:
+        """The settings for these measurements once they are encoded again, with nothing left to convert."""
+        plain = InputSettings(imu_gyro_unit="rad/s", point_time_field=self._point_time_field)
+        return self.settings.model_copy(update={"input": plain})
+
+    @property
+    def _point_time_field(self) -> str | None:
+        return "none" if self.settings.input.point_time_field == "none" else None
+
+
+def open_source(path: Path | None, config: Path | None, tally: Tally) -> Source:
+    if path is None:
+        return Source(load_settings(config))
+    if not path.exists():
+        raise InputError(f"{path}: no such file or folder. Give a KITTI raw drive or a bag.")
+    if kitti.is_drive(path):
+        return kitti.KittiDrive(path, config, tally)
+    if drives := sorted(child.name for child in path.glob("*_drive_*") if kitti.is_drive(child)):
+        raise InputError(f"{path} is a day of KITTI drives. Give one of them, such as {path / drives[0]}.")
+    from msnav.formats.bag_source import BagSource  # late: the bag libraries take a while to load
+
+    return BagSource(path, config, tally)
+
+
+def read_gnss(path: Path, tally: Tally, near: int | None = None) -> list[GnssFix | GnssVelocity]:
+    """An NMEA log or an RTKLIB solution, whatever its name."""
+    epochs = (nmea.read_nmea if nmea.is_nmea(path) else pos.read_pos)(path, tally, near)
+    if not epochs:
+        raise InputError(f"{path} holds no usable fix. Check the receiver's antenna, and the file's columns.")
+    return epochs
+
+
+def _chosen(
+    asked: str | Iterable[str] | None, source: Source, given: set[str], origin: object
+) -> frozenset[str]:
+    if asked is None:
+        names = source.offered | given
+    else:
+        words = asked.split(",") if isinstance(asked, str) else asked
+        names = frozenset(word.strip().lower() for word in words if word.strip())
+    if unknown := sorted(names - {*SENSORS}):
+        raise InputError(f"--sensors: {quoted(unknown[0])} is no sensor. Choose from {','.join(SENSORS)}.")
+    names |= {"imu"}  # nothing runs without it
+    for sensor in SENSORS:
+        if sensor in names - given and (reason := source.lacks(sensor)):
+            remedy = (
+                "msnav needs an IMU; give a CSV file with --imu"
+                if sensor == "imu"
+                else "Leave it out of --sensors"
+            )
+            raise InputError(f"{origin} has no {sensor}: {reason}. {remedy}.")
+    for sensor in sorted(given - names):
+        log.warning("The %s file is not used, because --sensors does not name %s.", sensor, sensor)
+    return names
+
+
+def _read_files(
+    paths: dict[str, Path], source: Source, settings: Settings, tally: Tally
+) -> dict[str, Stream]:
+    """A file with no date takes it from the config, from INPUT, or from the other file."""
+    day, offsets = settings.input.day, settings.input.time_offset_s
+    near = midnight(day) + DAY // 2 if day else source.span[0] if source.span else None
+    near = near if near and near > _DATED else None
+    streams = {}
+    if "imu" in paths:
+
+        def date_for_imu() -> int | None:
+            return near or (read_gnss(paths["gnss"], Tally())[0].stamp if "gnss" in paths else None)
+
+        streams["imu"] = read_imu(paths["imu"], settings, tally, date_for_imu)
+        near = near or (streams["imu"].first if streams["imu"].first > _DATED else None)
+    if "gnss" in paths:
+        epochs = read_gnss(paths["gnss"], tally, near)
+        for epoch in epochs:
+            epoch.stamp += offsets.nanoseconds("gnss")
+        streams["gnss"] = gnss_stream(epochs)
+    for name in ("lidar", "stereo"):
+        if name in paths:
+            poses = tum.read_trajectory(paths[name], source.frame_stamps(name), name, tally.counts)
+            streams[name] = pose_stream(name, poses, offsets.nanoseconds(name))
+    return streams
+
+
+def _check_overlap(spans: dict[str, tuple[int, int]], origins: dict[str, object], settings: Settings) -> None:
+    first, last = spans["imu"]
+    for sensor, (start, end) in spans.items():
+        if start > last + SECOND or end < first - SECOND:
+            offset = getattr(settings.input.time_offset_s, sensor) + (first - start) / SECOND
+            raise InputError(
+                f"{origins[sensor]}: {sensor} runs from {format_stamp(start)} to {format_stamp(end)}, but the "
+                f"IMU from {format_stamp(first)} to {format_stamp(last)}. If they are one recording on two "
+                f"clocks, set input.time_offset_s.{sensor}; {offset:.3f} would make them start together."
+            )
+
+
+def open_recording(
+    input: Path | None,
+    config: Path | None = None,
+    sensors: str | Iterable[str] | None = None,
+    imu: Path | None = None,
+    gnss: Path | None = None,
+    lidar_poses: Path | None = None,
+    stereo_poses: Path | None = None,
+) -> Recording:
+    """Open a KITTI raw drive or a bag. A single file takes the place of that sensor in it.
+
+    All that can be checked without reading the bulk of the data is checked here, and raises InputError.
+    """
+    given = {"imu": imu, "gnss": gnss, "lidar": lidar_poses, "stereo": stereo_poses}
+    paths = {sensor: Path(path) for sensor, path in given.items() if path is not None}
+    input, config = (None if path is None else Path(path) for path in (input, config))
+    main = input or paths.get("imu")
+    if main is None:
+        raise InputError(
+            "There is nothing to read. Give a KITTI raw drive or a bag, or an IMU file with --imu."
+        )
+    inputs = tuple(path for path in (input, config, *paths.values()) if path)
+    tally = Tally()
+    source = open_source(input, config, tally)
+    used = _chosen(sensors, source, {*paths}, input or "The input")
+    paths = {sensor: path for sensor, path in paths.items() if sensor in used}
+    settings = source.select(used - {*paths}, used)
+    files = _read_files(paths, source, settings, tally)
+    spans = {**source.spans, **{sensor: (stream.first, stream.last) for sensor, stream in files.items()}}
+    _check_overlap(spans, {sensor: paths.get(sensor, main) for sensor in spans}, settings)
+    for sensor in ("lidar", "stereo"):
+        if sensor in used and configured(settings, sensor) is None:
+            raise InputError(
+                f"{paths.get(sensor, main)}: nothing says where the {sensor} sensor is against the IMU. "
+                f"Set {'.'.join(SETTING_OF[sensor])} in a config file."
+            )
+    name = main.resolve().name if main.is_dir() else main.stem
+    return Recording(name, settings, used, spans["imu"], inputs, tally.counts, source, files)

@@ -1,0 +1,51 @@
+"""What a KITTI drive and a bag have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+from msnav.estimates import Reference
+from msnav.formats.config import Layer
+from msnav.geometry.arrays import Array
+from msnav.measurements import InitialState, Measurement
+from msnav.settings import Settings
+
+_FLAGS = {"imu": "--imu", "gnss": "--gnss", "lidar": "--lidar-poses", "stereo": "--stereo-poses"}
+
+
+class Source:
+    """The INPUT of a command. This base class holds nothing, for runs on single files alone."""
+
+    layer: Layer  # the settings that come with it, below the config file
+    settings: Settings
+    span: tuple[int, int] | None = None
+    offered: frozenset[str] = frozenset()  # the sensors that are used unless --sensors says otherwise
+    spans: Mapping[str, tuple[int, int]] = {}  # of each selected sensor
+
+    def __init__(self, settings: Settings) -> None:
+        self.layer, self.settings = {}, settings
+
+    def lacks(self, sensor: str) -> str | None:
+        """Why it cannot give this sensor, if so."""
+        return (
+            f"neither INPUT nor {_FLAGS[sensor]} is given"
+            if sensor in _FLAGS
+            else "it has to come from a bag"
+        )
+
+    def frame_stamps(self, sensor: str) -> Array | None:
+        """The times for a pose file that has none."""
+        return None
+
+    def select(self, own: frozenset[str], used: frozenset[str]) -> Settings:
+        """Get ready to read the sensors in ``own``, and fill in the extrinsics of all that are ``used``."""
+        return self.settings
+
+    def initial_state(self) -> InitialState | None:
+        return None
+
+    def measurements(self) -> Iterator[Measurement]:
+        return iter(())
+
+    def reference(self) -> Reference | None:
+        return None

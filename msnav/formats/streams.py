@@ -1,0 +1,47 @@
+"""One sensor's measurements from a file, and how to merge several."""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from operator import attrgetter
+
+from msnav.geometry.arrays import Array
+from msnav.geometry.trajectory import Trajectory
+from msnav.measurements import GnssFix, GnssVelocity, ImuSample, Measurement, SlamPose, Source
+
+_BLOCK = 4096  # stamps turned into Python integers at once
+
+
+@dataclass(frozen=True)
+class Stream:
+    """Measurements in order of their stamps. ``read`` starts from the beginning each time."""
+
+    first: int
+    last: int
+    read: Callable[[], Iterator[Measurement]]
+
+
+def imu_stream(stamps: Array, rates: Array, forces: Array) -> Stream:
+    def read() -> Iterator[Measurement]:
+        for start in range(0, len(stamps), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            yield from map(ImuSample, stamps[block].tolist(), rates[block].copy(), forces[block].copy())
+
+    return Stream(int(stamps[0]), int(stamps[-1]), read)
+
+
+def pose_stream(source: Source, poses: Trajectory, offset: int) -> Stream:
+    stamps = (poses.stamps + offset).tolist()
+    return Stream(
+        stamps[0], stamps[-1], lambda: (SlamPose(source, t, poses.pose(i)) for i, t in enumerate(stamps))
+    )
+
+
+def gnss_stream(epochs: Sequence[GnssFix | GnssVelocity]) -> Stream:
+    return Stream(epochs[0].stamp, epochs[-1].stamp, lambda: iter(epochs))
+
+
+def merged(streams: Iterable[Iterator[Measurement]]) -> Iterator[Measurement]:
+    return heapq.merge(*streams, key=attrgetter("stamp"))

@@ -1,0 +1,25 @@
+"""Count what is dropped, and tell the user about each kind once."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+
+log = logging.getLogger("msnav.input")
+
+
+class Tally:
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self._said: set[str] = set()
+
+    def drop(self, key: str, why: str, count: int = 1) -> None:
+        """Count under a key such as ``imu.not_finite``."""
+        if count:
+            self.counts[key] += int(count)
+            self.say(key, f"{why}. Such data is left out, and counted as {key}.", logging.WARNING)
+
+    def say(self, key: str, message: str, level: int = logging.INFO) -> None:
+        if key not in self._said:
+            self._said.add(key)
+            log.log(level, "%s", message)
