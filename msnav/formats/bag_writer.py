@@ -12,7 +12,7 @@ from rosbags.rosbag2 import StoragePlugin, Writer
 
 from msnav.errors import InputError
 from msnav.estimates import Reference
-from msnav.formats.config import Layer, dump_layer
+from msnav.formats.config import SIDECAR, Layer, dump_layer
 from msnav.formats.encode import Encoder
 from msnav.formats.output import result_folder
 from msnav.formats.serialization import blank, typestore
@@ -22,7 +22,6 @@ from msnav.geometry.timescales import SECOND
 from msnav.measurements import InitialState, Measurement
 from msnav.settings import Settings
 
-SIDECAR = "msnav.yaml"
 # The newest format that Humble reads: from 9 on, QoS is a YAML list of names where Humble expects a string.
 _METADATA_VERSION = 8
 _LATCHED = ("tf_static", "initial_state")
@@ -104,8 +103,9 @@ class BagWriter:
             self._put(role, stamp, message)
         return stamp
 
-    def write(self, measurement: Measurement) -> None:
-        """A message is logged at its stamp, or with the one before if that was later: the order is kept."""
+    def write(self, measurement: Measurement, time: int | None = None) -> None:
+        """Log at ``time``, by default the stamp, or with the message before if that was later."""
+        time = max(int(measurement.stamp if time is None else time), 0)
         if not 0 <= measurement.stamp < 2**31 * SECOND:
             raise InputError(
                 f"A stamp of {format_stamp(measurement.stamp)} does not fit a ROS 2 message. "
@@ -115,8 +115,8 @@ class BagWriter:
             self._start = measurement  # it goes first, though samples from before it may follow
             return
         if self._clock is None:
-            self._clock = self._begin(measurement.stamp)
-        self._clock = max(self._clock, int(measurement.stamp))
+            self._clock = self._begin(time)
+        self._clock = max(self._clock, time)
         for role, message in self._encoder.encode(measurement):
             self._put(role, self._clock, message)
 

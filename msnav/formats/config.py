@@ -19,6 +19,7 @@ from msnav.settings import Settings
 Layer = dict[str, Any]
 Model = TypeVar("Model", bound=BaseModel)
 
+SIDECAR = "msnav.yaml"  # in a bag's folder: a layer below the config file
 _MOST_PROBLEMS_SHOWN = 5
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+")
 

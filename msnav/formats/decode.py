@@ -92,7 +92,7 @@ class Decoder:
         self._settings = settings
         self._resolved: Settings | None = None
         self._offsets = {sensor: given.time_offset_s.nanoseconds(sensor) for sensor in SENSORS}
-        self._watch = imu_checks.ImuWatch(topic_name(settings, "imu"))
+        self.imu_watch: imu_checks.ImuWatch | None = imu_checks.ImuWatch(topic_name(settings, "imu"))
         self._pairing = images.Pairing(self.tally)
         self._to_rate = given.body_from_device * imu_checks.GYRO_UNITS[given.imu_gyro_unit or "rad/s"]
         self._to_force = given.body_from_device * imu_checks.ACCEL_UNITS[given.imu_accel_unit or "m/s^2"]
@@ -190,7 +190,8 @@ class Decoder:
             sample = ImuSample(stamp, self._to_rate.dot(rate), self._to_force.dot(force))
         else:
             sample = ImuSample(stamp, np.array(rate, float), np.array(force, float))
-        self._watch.push(sample, self._resolved or self.resolved())
+        if self.imu_watch:
+            self.imu_watch.push(sample, self._resolved or self.resolved())
         return sample
 
     def scan(self, message: Any) -> Scan | None:

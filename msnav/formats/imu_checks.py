@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from msnav.errors import InputError
+from msnav.formats.tally import Tally
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import STANDARD_GRAVITY
@@ -23,6 +24,7 @@ _GRAVITY_RANGE = (0.6 * STANDARD_GRAVITY, 1.6 * STANDARD_GRAVITY)  # leaves room
 _FASTEST_TURN_RAD_S = 2 * math.pi  # held for a whole window; read as deg/s it is a gentle bend
 _RESTLESS_RAD_S = 0.3  # tilting at this rate swings the specific force by more than _STEADY_M_S2
 _STEADY_M_S2 = 0.5
+_MOST_WILD_STAMPS = 3  # in a row
 _DEGREES = (
     "Its rates are probably in deg/s: set input.imu_gyro_unit: deg/s. If they are right, set it to rad/s."
 )
@@ -103,10 +105,11 @@ def check_series(origin: object, stamps: Array, rates: Array, forces: Array, set
 class ImuWatch:
     """The same checks for a stream. A fault is raised for every sample until a later second passes."""
 
-    def __init__(self, origin: str) -> None:
+    def __init__(self, origin: str, started: bool = False) -> None:
+        """``started`` says that the first second has been checked already."""
         self._origin = origin
         self._window: list[ImuSample] = []
-        self._started = False
+        self._started = started
         self._fault: str | None = None
 
     def push(self, sample: ImuSample, settings: Settings) -> None:
@@ -131,3 +134,22 @@ class ImuWatch:
         if not self._fault and settings.input.imu_gyro_unit is None:
             self._fault = rate_fault(rates, forces, at_start=not self._started)
         self._started = self._started or not self._fault
+
+
+class GapGuard:
+    """Drops a lone wild stamp, and refuses a stream whose clock has jumped past the limit for good."""
+
+    def __init__(self, origin: str, tally: Tally) -> None:
+        self._origin, self._tally = origin, tally
+        self._last: int | None = None
+        self._wild = 0
+
+    def passes(self, stamp: int) -> bool:
+        if self._last is None or abs(stamp - self._last) <= MAX_GAP_S * SECOND:
+            self._last, self._wild = stamp, 0
+            return True
+        self._wild += 1
+        if self._wild > _MOST_WILD_STAMPS:
+            raise gap_too_long(self._origin, stamp - self._last)
+        self._tally.drop("imu.wild_stamp", f"{self._origin}: a stamp is hours from those around it")
+        return False

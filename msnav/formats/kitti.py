@@ -39,6 +39,7 @@ _RPY, _VELOCITY_ENU, _FORCE, _RATE = slice(3, 6), [7, 6, 10], slice(11, 14), sli
 _POSITION_SIGMA, _VELOCITY_SIGMA, _FIELDS = 23, 24, 25
 _SWEEP_S = 0.1036  # where the drive does not say; the sensor turned a little slower than 10 Hz
 _SHORTEST_FIX_STEP = 9 * SECOND // 100  # keeps the 100 Hz records of `_extract` to a receiver's rate
+_STRAIGHT = 0.01  # the change of slope, as a share of the slope
 _FOLDERS = {"lidar": ("velodyne_points",), "stereo": ("image_00", "image_01")}
 
 
@@ -78,6 +79,15 @@ def _read_record(path: Path) -> list[float]:
     if len(values) < _FIELDS:
         raise InputError(f"{path} is not an OXTS record of 30 numbers. Fetch it again, or remove it.")
     return values[:_FIELDS]
+
+
+def _interpolated(samples: Array) -> Array:
+    """The rows that lie on a straight line between their neighbours, which measured ones never do."""
+    found = np.zeros(len(samples), bool)
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = np.diff(samples, axis=0)
+        found[1:-1] = (np.abs(np.diff(steps, axis=0)) < _STRAIGHT * np.abs(steps[1:])).all(axis=1)
+    return found if found.mean() < 0.5 else np.zeros_like(found)  # or else the whole drive is synthetic
 
 
 @dataclass(frozen=True)
@@ -149,6 +159,10 @@ class KittiDrive(Source):
         rates, forces = self._records[:, _RATE], self._records[:, _FORCE]
         good = (np.abs(np.hstack((rates, forces))) < LARGEST_READING).all(axis=1)
         self._tally.drop("imu.not_finite", f"{self.folder / 'oxts'} has records with NaN", (~good).sum())
+        made_up = _interpolated(np.hstack((rates, forces))) & good
+        why = f"{self.folder / 'oxts'} has records that KITTI interpolated across a gap"
+        self._tally.drop("imu.interpolated", why, made_up.sum())
+        good &= ~made_up
         if not good.any():
             raise InputError(f"{self.folder / 'oxts'} holds no finite IMU sample. Fetch it again.")
         check_series(self.folder / "oxts", self._stamps[good], rates[good], forces[good], self.settings)

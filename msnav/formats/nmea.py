@@ -47,7 +47,7 @@ def _number(sentence: Any, name: str) -> float:
     return float(value) if isinstance(value, int | float) else math.nan
 
 
-def _sentences(path: Path, tally: Tally | None) -> Iterator[Any]:
+def _sentences(path: Path, tally: Tally) -> Iterator[Any]:
     from pynmeagps import NMEAMessageError, NMEAParseError, NMEAReader, NMEATypeError
     from pynmeagps.nmeahelpers import calc_checksum
 
@@ -58,8 +58,7 @@ def _sentences(path: Path, tally: Tally | None) -> Iterator[Any]:
             try:
                 sentence = NMEAReader.parse(text.encode("ascii") + b"\r\n")
             except (NMEAMessageError, NMEAParseError, NMEATypeError, ValueError, ArithmeticError):
-                if tally:
-                    tally.drop("gnss.damaged", f"{path.name}, line {number}: a sentence is garbled")
+                tally.drop("gnss.damaged", f"{path.name}, line {number}: a sentence is garbled")
             else:
                 yield sentence
 
@@ -96,7 +95,7 @@ def _velocity(sentence: Any) -> tuple[float, float] | None:
 
 def _epochs(path: Path, tally: Tally, near: int | None) -> dict[int, _Epoch]:
     """Group sentences by stamp. A time of day takes the date that puts it nearest to the sentence before."""
-    dates = (_dated(sentence) for sentence in _sentences(path, None))
+    dates = (_dated(sentence) for sentence in _sentences(path, Tally(quiet=True)))
     now = next(filter(None, dates), near)
     if now is None:
         raise InputError(f"{path} has no RMC or ZDA sentence to give the date. Set input.day: YYYY-MM-DD.")

@@ -20,12 +20,9 @@ _STAGING_PREFIX = ".msnav-"
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # Not every run writes these, and one left from an earlier run would pass for part of the new result.
 _OPTIONAL_RESULTS = (
-    *(f"{track}.tum" for track in ("ins", "lidar", "stereo", "ins_lidar", "smoothed")),
-    *(
-        f"{track}{kind}"
-        for track in ("fused", "smoothed")
-        for kind in (".csv", ".geojson", "*sbet*", "*.out")
-    ),
+    *(f"{track}.tum" for track in ("ins", "lidar", "stereo", "ins_lidar")),
+    *(f"smoothed.{kind}" for kind in ("tum", "csv", "sbet", "smrmsg", "geojson")),
+    "fused.geojson",
     PARTIAL_MARK,
 )
 
@@ -66,7 +63,7 @@ def _move_into_place(staging: Path, out: Path) -> None:
     new = list(staging.iterdir())
     old = {out / path.name for path in new}
     if (staging / "fused.tum").exists():
-        old.update(path for pattern in _OPTIONAL_RESULTS for path in out.glob(pattern))
+        old.update(out / name for name in _OPTIONAL_RESULTS)
     replaced = _hidden_name(out)
     replaced.mkdir()
     for path in old:

@@ -54,12 +54,9 @@ class Recording:
     @property
     def plain_settings(self) -> Settings:
         """The settings for these measurements once they are encoded again, with nothing left to convert."""
-        plain = InputSettings(imu_gyro_unit="rad/s", point_time_field=self._point_time_field)
+        no_deskew = self.settings.input.point_time_field == "none"
+        plain = InputSettings(imu_gyro_unit="rad/s", point_time_field="none" if no_deskew else None)
         return self.settings.model_copy(update={"input": plain})
-
-    @property
-    def _point_time_field(self) -> str | None:
-        return "none" if self.settings.input.point_time_field == "none" else None
 
 
 def open_source(path: Path | None, config: Path | None, tally: Tally) -> Source:
@@ -119,7 +116,7 @@ def _read_files(
     if "imu" in paths:
 
         def date_for_imu() -> int | None:
-            return near or (read_gnss(paths["gnss"], Tally())[0].stamp if "gnss" in paths else None)
+            return near or (read_gnss(paths["gnss"], Tally(quiet=True))[0].stamp if "gnss" in paths else None)
 
         streams["imu"] = read_imu(paths["imu"], settings, tally, date_for_imu)
         near = near or (streams["imu"].first if streams["imu"].first > _DATED else None)

@@ -114,4 +114,5 @@ def in_order(stamps: Array, path: Path, sensor: str, counts: Counter[str]) -> Ar
 
 def format_stamp(stamp: int) -> str:
     """A UTC date and time, for messages."""
-    return (datetime(1970, 1, 1) + timedelta(microseconds=int(stamp) // 1000)).isoformat(" ", "milliseconds")
+    stamp = max(min(int(stamp), 2**63), -(2**63))
+    return (datetime(1970, 1, 1) + timedelta(microseconds=stamp // 1000)).isoformat(" ", "milliseconds")
