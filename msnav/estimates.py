@@ -38,7 +38,7 @@ class Epoch:
     """Everything that the cascade puts out at one instant."""
 
     fused: Estimate
-    stage1: Estimate  # without stereo; the same object as `fused` until a stereo update has come
+    stage1: Estimate  # without stereo; the same object as `fused` unless LiDAR and stereo both run
     ins: Pose  # the IMU alone, never corrected
     sources: list[tuple[OdometryUpdate, Pose]]  # updates since the last epoch, each with its pose in `map`
 

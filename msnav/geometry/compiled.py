@@ -62,3 +62,39 @@ def matvec(a: Array, v: Array) -> Array:
 @kernel
 def cross(a: Array, b: Array) -> Array:
     return np.array((a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]))
+
+
+@kernel
+def transpose(a: Array) -> Array:
+    out = np.empty((a.shape[1], a.shape[0]))
+    for i in range(a.shape[0]):
+        for j in range(a.shape[1]):
+            out[j, i] = a[i, j]
+    return out
+
+
+@kernel
+def norm(v: Array) -> float:
+    return (v[0] * v[0] + v[1] * v[1] + v[2] * v[2]) ** 0.5
+
+
+# Slice assignment takes Numba seconds to compile; these three take none.
+
+
+@kernel
+def add_block(out: Array, row: int, column: int, block: Array, factor: float) -> None:
+    for i in range(block.shape[0]):
+        for j in range(block.shape[1]):
+            out[row + i, column + j] += factor * block[i, j]
+
+
+@kernel
+def add_column(out: Array, row: int, column: int, vector: Array, factor: float) -> None:
+    for i in range(len(vector)):
+        out[row + i, column] += factor * vector[i]
+
+
+@kernel
+def put(out: Array, first: int, vector: Array) -> None:
+    for i in range(len(vector)):
+        out[first + i] = vector[i]

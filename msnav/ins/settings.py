@@ -24,6 +24,9 @@ class ImuSettings(Section):
     accel_bias_stability_ug: float = Field(300.0, ge=0, le=1e5, description="Its wander in a run.")
     accel_scale_ppm: float = Field(5000.0, ge=0, le=2e5, description="Accelerometer scale factor error.")
     bias_correlation_s: float = Field(300.0, ge=1, description="The time over which the biases wander.")
+    clock_sigma_s: float = Field(
+        0.05, ge=0, le=0.5, description="How far the IMU's clock may be off the other sensors'. Estimated."
+    )
 
 
 class StartState(Section):

@@ -1,0 +1,22 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the result.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
+Config = Annotated[Path | None, typer.Option(metavar="YAML", help="Settings that differ from the defaults.")]
+Sensors = Annotated[
+    str | None,
+    typer.Option(metavar="LIST", help="Some of imu,lidar,stereo,gnss,odometer. Default: all that are found."),
+]
+Imu = Annotated[Path | None, typer.Option(metavar="CSV", help="IMU samples, in place of the input's.")]
+Gnss = Annotated[Path | None, typer.Option(metavar="FILE", help="GNSS fixes: RTKLIB .pos or NMEA.")]
+LidarPoses = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="An outside LiDAR odometry's poses, TUM or KITTI.")
+]
+StereoPoses = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="An outside stereo SLAM's poses, TUM or KITTI.")
+]

@@ -1,0 +1,46 @@
+"""msnav run"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from msnav.cli import options
+
+
+def run(
+    out: options.Out,
+    input: Annotated[Path | None, typer.Argument(help="A KITTI raw drive or a bag.")] = None,
+    config: options.Config = None,
+    sensors: options.Sensors = None,
+    smooth: Annotated[
+        bool, typer.Option("--smooth", help="Also smooth, and export SBET and GeoJSON.")
+    ] = False,
+    imu: options.Imu = None,
+    gnss: options.Gnss = None,
+    lidar_poses: options.LidarPoses = None,
+    stereo_poses: options.StereoPoses = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Fuse a recording without ROS, and write trajectories, metrics and a report."""
+    from msnav.cli.progress import progress_bar
+    from msnav.evaluation.publish import summary, write_run
+    from msnav.formats.output import mark_partial, result_folder
+    from msnav.formats.recording import open_recording
+    from msnav.notes import noted
+    from msnav.offline import process
+
+    with noted() as notes:
+        recording = open_recording(input, config, sensors, imu, gnss, lidar_poses, stereo_poses)
+        with result_folder(out, recording.inputs, overwrite) as staging:
+            with progress_bar(f"Fusing {recording.name}") as progress:
+                result = process(recording, smooth, progress)
+            reference = recording.reference()
+            result.notes = notes
+            if result.partial:
+                mark_partial(staging)
+            metrics = write_run(result, reference, staging)
+    print(summary(metrics))
+    if result.partial:
+        raise typer.Exit(130)
+    print(f"Report: {out / 'report.html'}")

@@ -1,0 +1,138 @@
+"""The two stages and the IMU alone, run side by side on measurements that are already in order.
+
+Stage 1 fuses everything but stereo; stage 2 adds stereo. Stage 2 takes stage 1's measurements, not its
+output: that output's errors last, and fusing it as fresh evidence would understate the final error.
+"""
+
+from collections import Counter, deque
+
+import numpy as np
+
+from msnav.estimates import Epoch
+from msnav.fusion.gnss_epochs import Baseline, GnssEpoch, Position
+from msnav.fusion.inertial import Start
+from msnav.fusion.solution import FilterSettings
+from msnav.fusion.stage import Stage
+from msnav.geometry.arrays import Array
+from msnav.geometry.pose import Pose
+from msnav.ins import state
+from msnav.ins.imu_buffer import ImuBuffer
+from msnav.ins.mechanization import advance
+from msnav.measurements import OdometryUpdate, WheelSpeed
+
+_SETTLED_SPEED = 0.3  # m/s, one sigma, from which the IMU alone can take over a start that was not given
+_TROUBLE = 10  # measurements in a row
+
+
+class Cascade:
+    def __init__(
+        self,
+        start: Start,
+        settings: FilterSettings,
+        sensors: frozenset[str],
+        smooth: bool,
+        counts: Counter[str],
+    ) -> None:
+        self.final = Stage(start, settings, sensors, smooth)
+        both = {"lidar", "stereo"} <= sensors
+        self._first = Stage(start, settings, sensors - {"stereo"}, False) if both else None
+        self._stages = [self.final, self._first] if self._first else [self.final]
+        self._counts = counts
+        self._trouble: dict[str, tuple[str, int]] = {}
+        self._wheels: list[WheelSpeed] = []
+        self._map_from_source: dict[str, Pose] = {}
+        self._updates: deque[OdometryUpdate] = deque(maxlen=1000)
+        self._unaided: Array | None = None  # the state of the IMU alone
+        self._unaided_recent, self._unaided_stamp = np.zeros(state.RECENT_SIZE), start.stamp
+        self._start_given = start.heading_known and start.frame is not None
+
+    def predict(self, imu: ImuBuffer, stamp: int) -> None:
+        for stage in self._stages:
+            stage.predict(imu, stamp)
+
+    def fuse_odometry(self, update: OdometryUpdate) -> None:
+        if self._first and update.source == "lidar":
+            self._first.fuse(update)
+        ins = self.final.best.ins
+        if update.source not in self._map_from_source and ins.heading_known:
+            self._map_from_source[update.source] = ins.pose @ update.pose.inverse()
+        self._count(update.source, self.final.fuse(update), "invalid" if not update.valid else None)
+        self._updates.append(update)
+
+    def fuse_gnss(self, epoch: GnssEpoch) -> None:
+        name = (
+            "gnss"
+            if isinstance(epoch, Position)
+            else "gnss2"
+            if isinstance(epoch, Baseline)
+            else "gnss_velocity"
+        )
+        fused, *_ = [stage.fuse(epoch) for stage in self._stages]
+        self._count(name, fused)
+
+    def add_wheel(self, wheel: WheelSpeed) -> None:
+        self._wheels.append(wheel)
+
+    def show(self, update: OdometryUpdate) -> None:
+        """Put an update from just before the start on its source's track."""
+        self._updates.append(update)
+
+    def tick(self, imu: ImuBuffer) -> None:
+        wheel, count = _mean_speed(self._wheels), len(self._wheels)
+        self._wheels = []
+        fused, *_ = [stage.tick(imu, wheel) for stage in self._stages]
+        for _ in range(count):
+            self._count("odometer", fused)
+
+    def epoch(self, imu: ImuBuffer) -> Epoch:
+        fused, anchors = self.final.estimate(), self._map_from_source
+        placed = [(u, anchors[u.source] @ u.pose) for u in self._updates if u.source in anchors]
+        waiting = [u for u in self._updates if u.source not in anchors]
+        self._updates.clear()
+        self._updates.extend(waiting)
+        return Epoch(fused, self._first.estimate() if self._first else fused, self._imu_alone(imu), placed)
+
+    def faults(self) -> dict[str, str]:
+        return {
+            name: f"its last {run} measurements were {what}"
+            for name, (what, run) in self._trouble.items()
+            if run >= _TROUBLE
+        }
+
+    def _imu_alone(self, imu: ImuBuffer) -> Pose:
+        """From a given start; or else from the fused state, once that is aligned and moves off."""
+        best = self.final.best
+        ins, start, self._unaided_stamp = best.ins, self._unaided_stamp, best.ins.stamp
+        if self._unaided is not None:
+            advance(
+                self._unaided,
+                self._unaided_recent,
+                ins.earth,
+                imu.stamps,
+                imu.samples,
+                imu.size,
+                start,
+                ins.stamp,
+            )
+            return state.pose_of(self._unaided)
+        settled = ins.heading_known and ins.kalman.sigma(state.VELOCITY, 3).max() < _SETTLED_SPEED
+        moving = np.linalg.norm(ins.kalman.values[state.VELOCITY : state.VELOCITY + 3]) > _SETTLED_SPEED
+        if self._start_given or (settled and moving):
+            self._unaided = ins.kalman.values[: state.INERTIAL_SIZE].copy()
+        return ins.pose
+
+    def _count(self, name: str, fused: bool | None, trouble: str | None = None) -> None:
+        if fused is not None:
+            self._counts[f"{name}.{'fused' if fused else 'rejected'}"] += 1
+        trouble = "rejected" if fused is False else trouble
+        self._trouble[name] = (trouble, self._trouble.get(name, ("", 0))[1] + 1) if trouble else ("", 0)
+
+
+def _mean_speed(wheels: list[WheelSpeed]) -> WheelSpeed | None:
+    """Speeds are fused ten times a second. Faster ones share their errors, so the variance is not divided."""
+    if len(wheels) < 2:
+        return wheels[0] if wheels else None
+    count = len(wheels)
+    return WheelSpeed(
+        sum(w.stamp for w in wheels) // count, sum(w.speed for w in wheels) / count, wheels[-1].variance
+    )

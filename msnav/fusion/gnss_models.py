@@ -1,0 +1,49 @@
+"""Measurement models of GNSS antennas."""
+
+import numpy as np
+
+from msnav.fusion.layout import CLOCK, GNSS_ERROR
+from msnav.fusion.lead import body_at
+from msnav.geometry.arrays import Array
+from msnav.geometry.compiled import add_block, add_column, cross, kernel, matmul, matvec
+from msnav.geometry.rotations import from_rotvec, skew
+from msnav.ins.state import ATTITUDE, GYRO_BIAS, POSITION, RATE, VELOCITY
+
+
+@kernel
+def _with_arm(moving: Array, first: int, arm: Array) -> Array:
+    """The Jacobian of a position or velocity plus a vector that turns with the body."""
+    chain = np.zeros((3, 9))
+    add_block(chain, 0, first, np.eye(3), 1.0)
+    add_block(chain, 0, ATTITUDE, skew(arm), -1.0)
+    return matmul(chain, moving)
+
+
+@kernel
+def antenna_position(values: Array, recent: Array, lever_arm: Array, lasting: Array) -> tuple[Array, Array]:
+    """The predicted fix and its Jacobian. ``lasting`` is a square root of the lasting error's covariance."""
+    position, _, attitude, moving = body_at(values, recent, 0.0)
+    arm = matvec(attitude, lever_arm)
+    jacobian = _with_arm(moving, POSITION, arm)
+    add_block(jacobian, 0, GNSS_ERROR, lasting, 1.0)
+    return position + arm + matvec(lasting, values[GNSS_ERROR : GNSS_ERROR + 3]), jacobian
+
+
+@kernel
+def antenna_velocity(values: Array, recent: Array, lever_arm: Array) -> tuple[Array, Array]:
+    _, velocity, attitude, moving = body_at(values, recent, 0.0)
+    swing = matvec(attitude, cross(recent[RATE : RATE + 3], lever_arm))
+    return velocity + swing, _with_arm(moving, VELOCITY, swing)
+
+
+@kernel
+def baseline(values: Array, recent: Array, in_body: Array, age: float, turn: Array) -> tuple[Array, Array]:
+    """The baseline ``age`` seconds ago, before the gyro measured ``turn``."""
+    _, _, attitude, moving = body_at(values, recent, 0.0)
+    back = from_rotvec(age * values[GYRO_BIAS : GYRO_BIAS + 3] - turn)
+    vector = matvec(attitude, matvec(back, in_body))
+    jacobian = np.zeros((3, len(values)))
+    add_block(jacobian, 0, ATTITUDE, skew(vector), -1.0)
+    add_block(jacobian, 0, GYRO_BIAS, matmul(skew(vector), attitude), -age)
+    add_column(jacobian, 0, CLOCK, cross(moving[ATTITUDE:, CLOCK].copy(), vector), 1.0)
+    return vector, jacobian

@@ -1,0 +1,164 @@
+"""The filter around the mechanization: prediction, output, and the ways to start again when lost."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from msnav.estimates import Estimate
+from msnav.fusion import layout
+from msnav.fusion.kalman import Filter
+from msnav.fusion.lead import body_at
+from msnav.fusion.noise import NoiseEstimator
+from msnav.geometry import rotations, wgs84
+from msnav.geometry.arrays import Array
+from msnav.geometry.compiled import add_block, kernel, matmul, put, transpose
+from msnav.geometry.pose import Pose
+from msnav.geometry.wgs84 import LocalFrame
+from msnav.ins import state
+from msnav.ins.error_model import MAX_STEP, ImuErrors, propagate
+from msnav.ins.imu_buffer import ImuBuffer
+from msnav.ins.settings import ImuSettings
+from msnav.ins.state import ACCEL_BIAS, ACCELERATION, ATTITUDE, GYRO_BIAS, POSITION, RATE, VELOCITY
+
+UNKNOWN_HEADING = math.pi**2 / 3.0  # the variance of a uniform angle
+VIBRATION_GAIN = 0.1  # the first guess at how much of the samples' scatter turns into drift
+_GRAVITY_SIGMA = 0.02  # of normal gravity at an unknown place
+_MANOEUVRE_TIME = 4.0  # seconds for which an acceleration of unknown direction lasts
+
+_GROUPS = np.array(
+    [layout.IMU_WHITE] * 3
+    + [layout.IMU_WHITE + 1] * 3
+    + [layout.IMU_VIBRATION + i for i in range(6)]
+    + [0] * 6
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    stamp: int
+    frame: LocalFrame | None
+    pose: Pose
+    velocity: Array
+    sigmas: Array  # (9,) position, velocity, attitude
+    heading_known: bool
+
+
+class Output(NamedTuple):
+    """The record of an output epoch, for the smoother."""
+
+    estimate: Estimate
+    spread: Array  # (15, n) covariance of the output with the state
+
+
+class Turned(NamedTuple):
+    """The record of the moment at which the heading was found."""
+
+    angle: float
+    variance: float
+
+
+@kernel
+def _output(values: Array, recent: Array, covariance: Array) -> tuple[Array, Array, Array, Array]:
+    position, velocity, attitude, moving = body_at(values, recent, 0.0)
+    jacobian = np.zeros((15, len(values)))
+    add_block(jacobian, 0, 0, moving, 1.0)
+    for i in range(9, 15):
+        jacobian[i, i] = 1.0
+    vectors = values[:21].copy()
+    put(vectors, POSITION, position)
+    put(vectors, VELOCITY, velocity)
+    put(vectors, ATTITUDE, recent[RATE : RATE + 3])
+    spread = matmul(jacobian, covariance)
+    return vectors.reshape(7, 3), attitude, spread, matmul(jacobian, transpose(spread))
+
+
+class InertialFilter:
+    """Each correction goes straight into the state that the mechanization carries on from."""
+
+    def __init__(self, start: Start, imu: ImuSettings, sources: int, keep_tape: bool) -> None:
+        size = layout.BASE_SIZE + sources * layout.SOURCE_SIZE
+        gains = layout.BASE_GAINS + sources * layout.SOURCE_GAINS
+        self.kalman = Filter(state.make_state(start.pose, start.velocity, size), gains)
+        self.kalman.turning, self.kalman.carried = np.array([ATTITUDE]), np.array([POSITION, VELOCITY])
+        self.noise = NoiseEstimator(self.kalman, start.stamp, keep_tape)
+        self.noise.free(layout.IMU_WHITE, 2, 1.0, 1e4)
+        self.noise.free(layout.IMU_VIBRATION, 6, 1e-3, 3.0, VIBRATION_GAIN)
+        self.errors = ImuErrors.of(imu)
+        self.stamp, self.frame, self.heading_known = start.stamp, start.frame, start.heading_known
+        self.earth = state.make_earth(start.frame)
+        self.recent = np.zeros(state.RECENT_SIZE)
+        self.walk = np.zeros(size)  # variance that each state gains a second
+        self.walk[: state.INERTIAL_SIZE] = self.errors.walk
+        self.last_aided = start.stamp  # when a measurement of position or velocity last passed its gate
+        self._keep_tape = keep_tape
+        self._set_prior(start, imu.clock_sigma_s)
+
+    def _set_prior(self, start: Start, clock_sigma: float) -> None:
+        kalman = self.kalman
+        kalman.widen(0, self.errors.prior)
+        kalman.widen(0, start.sigmas**2)
+        if start.frame is None:  # the Earth's rate and the true gravity then look like biases
+            kalman.widen(ACCEL_BIAS, np.repeat((_GRAVITY_SIGMA, wgs84.EARTH_RATE), 3) ** 2)
+        # The start is on the other sensors' clock, so a late IMU was a little further back.
+        per_second = np.zeros(len(kalman.values))
+        per_second[layout.CLOCK], per_second[:3] = 1.0, -start.velocity
+        kalman.covariance += clock_sigma**2 * np.outer(per_second, per_second)
+
+    def predict(self, buffer: ImuBuffer, stamp: int) -> None:
+        kalman = self.kalman
+        while self.stamp < stamp:
+            start, end = self.stamp, min(stamp, self.stamp + MAX_STEP)
+            rows, noise = propagate(
+                kalman.values, self.recent, self.earth, self.errors.white,
+                buffer.stamps, buffer.samples, buffer.size, start, end,
+            )  # fmt: skip
+            kalman.move(0, rows, noise, _GROUPS)
+            kalman.widen(0, self.walk * ((end - start) * 1e-9))
+            if not self.heading_known:
+                self._widen_for_heading((end - start) * 1e-9)
+            self.stamp = end
+
+    def _widen_for_heading(self, dt: float) -> None:
+        """Until north is known, acceleration and the Earth's rate may point anywhere in the level plane."""
+        pushed = self.recent[ACCELERATION] ** 2 + self.recent[ACCELERATION + 1] ** 2
+        tipped = (2.0 * wgs84.EARTH_RATE) ** 2 * 60.0
+        self.kalman.widen(VELOCITY, dt * np.array((*[pushed * _MANOEUVRE_TIME] * 2, 0.0, tipped, tipped)))
+
+    def set_heading(self, angle: float, sigma: float, lever_arm: float) -> None:
+        """Turn the body about the vertical, from its provisional heading to one known within ``sigma``."""
+        kalman, turn = self.kalman, rotations.from_rpy(0.0, 0.0, angle)
+        kalman.values[ATTITUDE : ATTITUDE + 3] = rotations.to_rotvec(turn @ self.pose.rotation)
+        self.recent[ACCELERATION : ACCELERATION + 3] = turn @ self.recent[ACCELERATION : ACCELERATION + 3]
+        kalman.move(ATTITUDE, np.hstack((np.zeros((3, ATTITUDE)), turn)), np.zeros((3, 1)), np.zeros(1, int))
+        kalman.tape.append(Turned(angle, sigma**2))
+        kalman.widen(POSITION, np.array((2.0 * lever_arm**2,) * 2 + (0.0,) * 6 + (sigma**2,)))
+        # The bias learnt so far has soaked up the Earth's rate, taken in the wrong direction.
+        soaked = np.minimum(self.errors.prior[GYRO_BIAS : GYRO_BIAS + 3], (2.0 * wgs84.EARTH_RATE) ** 2)
+        kalman.widen(GYRO_BIAS, soaked)
+        self.heading_known = True
+
+    def reopen(self, position: float, velocity: float, tilt: float, heading: float) -> None:
+        """Admit errors of these sizes, after measurements have contradicted the filter for too long."""
+        self.kalman.widen(0, np.array((position,) * 3 + (velocity,) * 3 + (tilt, tilt, heading)) ** 2)
+
+    @property
+    def pose(self) -> Pose:
+        """The pose on the IMU's clock."""
+        return state.pose_of(self.kalman.values)
+
+    def estimate(self) -> Estimate:
+        vectors, attitude, spread, covariance = _output(
+            self.kalman.values, self.recent, self.kalman.covariance
+        )
+        if not self.heading_known:
+            covariance[ATTITUDE + 2, ATTITUDE + 2] += UNKNOWN_HEADING
+        position, velocity, rate, accel_bias, gyro_bias, accel_scale, gyro_scale = vectors
+        pose = Pose(attitude, position)
+        estimate = Estimate(
+            self.stamp, pose, velocity, rate, accel_bias, gyro_bias, accel_scale, gyro_scale, covariance
+        )
+        if self._keep_tape:
+            self.kalman.tape.append(Output(estimate, spread))
+        return estimate

@@ -1,0 +1,175 @@
+"""The whole of fusion behind one call: measurements in, in any order; epochs out, at a steady rate."""
+
+from collections import Counter
+from typing import Any, Protocol
+
+from msnav.errors import InputError
+from msnav.estimates import Epoch, Estimate
+from msnav.fusion import start
+from msnav.fusion.cascade import Cascade
+from msnav.fusion.gnss_epochs import GnssEpochs, Position
+from msnav.fusion.inertial import Start
+from msnav.fusion.sequencer import ROUNDING, Aiding, Sequencer, stream_of
+from msnav.fusion.smoother import smooth
+from msnav.fusion.solution import FilterSettings
+from msnav.fusion.standstill import TICK
+from msnav.fusion.warm_up import warm_up as warm_up
+from msnav.geometry.timescales import SECOND
+from msnav.geometry.wgs84 import LocalFrame
+from msnav.ins.mechanization import GAP
+from msnav.ins.settings import StartState
+from msnav.limits import MAX_GAP_S
+from msnav.measurements import GnssFix, GnssVelocity, ImuSample, InitialState, OdometryUpdate, WheelSpeed
+
+_IMU_KEPT = 2 * SECOND  # behind the filter, for standstill detection and two-antenna pairing
+
+
+class NavigatorSettings(FilterSettings, Protocol):
+    @property
+    def start(self) -> StartState | None: ...
+
+
+class Navigator:
+    """Runs the cascade a little behind the newest data.
+
+    It starts from an ``InitialState``, or ``settings.start``, or the first GNSS fix. With none of them it
+    starts where it is, and ``frame`` stays None. If a first fix comes after that, ``map`` begins anew there.
+    """
+
+    def __init__(self, settings: NavigatorSettings, sensors: frozenset[str], smooth: bool = False) -> None:
+        self.frame: LocalFrame | None = None
+        self.counts: Counter[str] = Counter()
+        self._settings, self._sensors, self._smooth = settings, sensors, smooth
+        self._queue = Sequencer(sensors, settings.fusion.max_lag_s, self.counts)
+        self._period = round(SECOND / settings.fusion.output_rate_hz)
+        self._given: InitialState | None = None
+        self._cascade: Cascade | None = None
+        self._gnss: GnssEpochs | None = None
+        self._first_fix: int | None = None
+        self._next_tick = self._next_output = self._last_output = 0
+        self._due = 0  # the horizon at which there is next something to do
+
+    def push(self, measurement: ImuSample | InitialState | Aiding) -> list[Epoch]:
+        if isinstance(measurement, ImuSample):
+            self._queue.add_imu(measurement)
+        elif isinstance(measurement, InitialState):
+            self._given = self._given or measurement
+        elif self._uses(measurement):
+            self._queue.add(measurement)
+        horizon = self._queue.horizon
+        return self._run(horizon) if horizon >= self._due else []
+
+    def flush(self, overrun: int = 0) -> list[Epoch]:
+        """Run to the end of the data, and at least ``overrun`` nanoseconds past the IMU's last stamp."""
+        newest = self._queue.imu.latest
+        end = max(newest, newest + min(overrun, GAP), self._queue.last_stamp(up_to=newest + GAP))
+        epochs = self._run(end, flushing=True)
+        if self._cascade and end - self._last_output > ROUNDING:
+            epochs.append(self._output(self._cascade, end))
+        return epochs
+
+    def smoothed(self) -> list[Estimate]:
+        """Every epoch since the start, given all the data. Needs ``smooth=True``."""
+        return smooth(self._cascade.final.best.ins.kalman) if self._cascade else []
+
+    def faults(self) -> dict[str, str]:
+        """What is wrong with each sensor at present."""
+        return (self._cascade.faults() if self._cascade else {}) | self._queue.faults()
+
+    def calibration(self) -> dict[str, Any]:
+        return self._cascade.final.best.calibration() if self._cascade else {}
+
+    def _uses(self, measurement: Aiding) -> bool:
+        name = stream_of(measurement)
+        return ("gnss" if name.startswith("gnss") else name) in self._sensors
+
+    def _run(self, horizon: int, flushing: bool = False) -> list[Epoch]:
+        queue, epochs = self._queue, []
+        if not queue.imu.size or not (self._cascade or self._begin(horizon, flushing)):
+            return []
+        while cascade := self._cascade:
+            stamp, due = queue.next_stamp, min(self._next_tick, self._next_output)
+            if stamp is not None and stamp <= min(due, horizon):
+                self._apply(cascade, queue.pop())
+            elif due > horizon:
+                self._due = due
+                break
+            elif due == self._next_tick:
+                self._predict(cascade, due)
+                cascade.tick(queue.imu)
+                self._next_tick += TICK
+            else:
+                epochs.append(self._output(cascade, due))
+                self._next_output += self._period
+            if self._cascade is not cascade:
+                epochs.clear()
+        return epochs
+
+    def _begin(self, horizon: int, flushing: bool) -> bool:
+        imu, settings = self._queue.imu, self._settings
+        first = int(imu.stamps[0])
+        given = settings.start.at(first) if settings.start else self._given
+        if given and abs(given.stamp - first) > MAX_GAP_S * SECOND:
+            raise InputError(
+                f"The given start is {abs(given.stamp - first) / SECOND:.0f} s from the first IMU sample. "
+                "Correct start.time_s, or leave it out."
+            )
+        if given and horizon >= given.stamp:
+            self._launch(start.given(given, settings.fusion.start_sigma))
+            self._gnss = GnssEpochs(settings.gnss, given.frame, self.counts)
+        elif not given and (flushing or imu.latest - first > settings.fusion.max_lag_s * SECOND):
+            # That wait gave an InitialState the time to arrive.
+            stamp = min(first + start.LEVELLING, imu.latest)
+            self._launch(start.anywhere(stamp, imu, at_rest=self._sensors <= {"imu"}))
+        return self._cascade is not None
+
+    def _launch(self, begin: Start | None) -> None:
+        if begin:
+            self._cascade = Cascade(begin, self._settings, self._sensors, self._smooth, self.counts)
+            self.frame, self._queue.now = begin.frame, begin.stamp
+            self._next_output, self._next_tick = begin.stamp, begin.stamp + TICK
+
+    def _predict(self, cascade: Cascade, stamp: int) -> None:
+        queue = self._queue
+        if stamp > queue.now:
+            cascade.predict(queue.imu, stamp)
+            queue.now, queue.imu.keep_from = stamp, stamp - _IMU_KEPT
+
+    def _output(self, cascade: Cascade, stamp: int) -> Epoch:
+        self._predict(cascade, stamp)
+        self._last_output = stamp
+        return cascade.epoch(self._queue.imu)
+
+    def _apply(self, cascade: Cascade, measurement: Aiding | None) -> None:
+        if isinstance(measurement, GnssFix | GnssVelocity):
+            self._apply_gnss(measurement)
+        elif measurement and measurement.stamp < self._queue.now - ROUNDING:
+            self.counts[f"{stream_of(measurement)}.before_start"] += 1
+            if isinstance(measurement, OdometryUpdate):
+                cascade.show(measurement)
+        elif isinstance(measurement, WheelSpeed):
+            cascade.add_wheel(measurement)
+        elif measurement:
+            self._predict(cascade, measurement.stamp)
+            cascade.fuse_odometry(measurement)
+
+    def _apply_gnss(self, message: GnssFix | GnssVelocity) -> None:
+        name, settings, imu = stream_of(message), self._settings.gnss, self._queue.imu
+        if self._first_fix is None and name == "gnss":
+            self._first_fix = message.stamp
+        elapsed = (message.stamp - (self._first_fix or message.stamp)) / SECOND
+        if any(first <= elapsed < last for first, last in settings.outages_s):
+            self.counts[f"{name}.withheld"] += 1
+            return
+        if self._gnss is None and isinstance(message, GnssFix) and name == "gnss":
+            origin = LocalFrame(message.latitude, message.longitude, message.height)
+            self._gnss = GnssEpochs(settings, origin, self.counts)
+        if self._gnss is None or message.stamp < self._queue.now - ROUNDING:
+            self.counts[f"{name}.before_start"] += 1
+            return
+        for epoch in self._gnss.convert(message, imu):
+            if self.frame is None and isinstance(epoch, Position):
+                self._launch(start.at_fix(epoch, self._gnss.frame, imu, settings))
+            if self.frame and self._cascade:
+                self._predict(self._cascade, epoch.stamp)
+                self._cascade.fuse_gnss(epoch)

@@ -1,0 +1,135 @@
+"""How the errors of the mechanization grow: their transition over a short step, and its noise."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from msnav.geometry import wgs84
+from msnav.geometry.arrays import Array
+from msnav.geometry.compiled import add_block, add_column, kernel, matmul, matvec, norm, transpose
+from msnav.geometry.rotations import from_quaternion, from_rotvec, skew
+from msnav.ins.mechanization import BLIND, BLIND_AGE, FORCE, MAP_FORCE, TURN, advance
+from msnav.ins.settings import ImuSettings
+from msnav.ins.state import (
+    ACCEL_BIAS,
+    ACCEL_SCALE,
+    ATTITUDE,
+    GYRO_BIAS,
+    GYRO_SCALE,
+    INERTIAL_SIZE,
+    POSITION,
+    ROUGHNESS,
+    VELOCITY,
+)
+
+MAX_STEP = 100_000_000  # the longest step for which the second-order transition is good
+DEG_PER_HOUR = math.radians(1.0) / 3600.0
+MICRO_G = 1e-6 * wgs84.STANDARD_GRAVITY
+
+# The columns of a step's noise, six each (gyro, then accelerometer).
+WHITE, VIBRATION, UNSEEN = 0, 6, 12
+
+# One sigma of what a vehicle does while the IMU is silent: roll, pitch and yaw rate, then acceleration.
+_MANOEUVRE = (0.04, 0.04, 0.2, 1.5, 1.5, 0.5)
+_MANOEUVRE_TIME = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class ImuErrors:
+    """An IMU's error figures in SI units."""
+
+    white: Array  # (6,) noise densities: gyro, accelerometer
+    prior: Array  # (21,) variances at switch-on
+    walk: Array  # (21,) variance gained a second
+
+    @staticmethod
+    def of(imu: ImuSettings) -> "ImuErrors":
+        white = np.repeat(
+            (math.radians(imu.gyro_noise_deg_rt_h) / 60.0, imu.accel_noise_ug_rt_hz * MICRO_G), 3
+        )
+        switch_on = (imu.accel_bias_ug * MICRO_G, imu.gyro_bias_deg_h * DEG_PER_HOUR)
+        wander = (imu.accel_bias_stability_ug * MICRO_G, imu.gyro_bias_stability_deg_h * DEG_PER_HOUR)
+        prior = np.repeat((0, 0, 0, *switch_on, imu.accel_scale_ppm * 1e-6, imu.gyro_scale_ppm * 1e-6), 3)
+        stability = np.repeat((0, 0, 0, *wander, 0, 0), 3) ** 2
+        return ImuErrors(white, prior**2 + stability, 2.0 * stability / imu.bias_correlation_s)
+
+
+@kernel
+def earth_rate(earth: Array) -> Array:
+    """The Earth's angular velocity in the axes of ``map``."""
+    return from_quaternion(earth[3:7])[2] * earth[7]
+
+
+@kernel
+def _transition(before: Array, after: Array, attitude: Array, sums: Array, earth: Array, dt: float) -> Array:
+    """The (9, 21) rows for position, velocity and attitude; the other errors stay as they are."""
+    change, seen = np.zeros((9, INERTIAL_SIZE)), dt - sums[BLIND]
+    spin, force = skew(earth_rate(earth)), sums[MAP_FORCE : MAP_FORCE + 3]
+    up = np.array((after[0], after[1], after[2] + wgs84.SEMI_MAJOR_AXIS))
+    radius = norm(up)
+    for i in range(3):
+        change[POSITION + i, VELOCITY + i] = dt
+        for j in range(3):
+            gradient = 3.0 * up[i] * up[j] / radius**2 - (1.0 if i == j else 0.0)
+            change[VELOCITY + i, POSITION + j] = gradient * wgs84.STANDARD_GRAVITY / radius * dt
+            change[VELOCITY + i, ACCEL_SCALE + j] = -attitude[i, j] * sums[FORCE + j] * seen / dt
+            change[ATTITUDE + i, GYRO_SCALE + j] = -attitude[i, j] * sums[TURN + j] * seen / dt
+    add_block(change, VELOCITY, VELOCITY, spin, -2.0 * dt)
+    add_block(change, VELOCITY, ATTITUDE, skew(force), -seen / dt)
+    add_block(change, VELOCITY, ACCEL_BIAS, attitude, -seen)
+    add_block(change, ATTITUDE, ATTITUDE, spin, -dt)
+    add_block(change, ATTITUDE, GYRO_BIAS, attitude, -seen)
+
+    rows = change.copy()
+    for i in range(9):
+        rows[i, i] += 1.0
+        for k in range(9):
+            for j in range(INERTIAL_SIZE):
+                rows[i, j] += 0.5 * change[i, k] * change[k, j]
+    # What the trapezoid above misses of the displacement. Without it, heading would seem observable.
+    missed = after[:3] - before[:3] - 0.5 * dt * (before[3:6] + after[3:6])
+    add_block(rows, POSITION, ATTITUDE, skew(missed), -1.0)
+    return rows
+
+
+@kernel
+def _noise(attitude: Array, sums: Array, recent: Array, white: Array, dt: float) -> Array:
+    """A (9, 18) square root of the noise that the step adds."""
+    noise, axes, level = np.zeros((9, 18)), transpose(attitude), np.eye(3)
+    tipping = skew(sums[MAP_FORCE : MAP_FORCE + 3])
+    # A manoeuvre persists, so the variance that it leaves grows with the square of the silence.
+    unseen = math.sqrt(2.0 * sums[BLIND] * min(sums[BLIND_AGE], _MANOEUVRE_TIME))
+    for i in range(6):
+        vibration = math.sqrt(max(recent[ROUGHNESS + i] - 2.0 * white[i] ** 2, 0.0) * dt)
+        for column, axis, sigma in (
+            (WHITE + i, axes[i % 3], white[i] * math.sqrt(dt)),
+            (VIBRATION + i, axes[i % 3], vibration),
+            (UNSEEN + i, level[i % 3], _MANOEUVRE[i] * unseen),
+        ):
+            if i < 3:
+                add_column(noise, ATTITUDE, column, axis, sigma)
+                add_column(noise, VELOCITY, column, matvec(tipping, axis), -0.5 * sigma)
+            else:
+                add_column(noise, VELOCITY, column, axis, sigma)
+                add_column(noise, POSITION, column, axis, 0.5 * dt * sigma)
+    return noise
+
+
+@kernel
+def propagate(
+    state: Array,
+    recent: Array,
+    earth: Array,
+    white: Array,
+    stamps: Array,
+    samples: Array,
+    size: int,
+    start: int,
+    end: int,
+) -> tuple[Array, Array]:
+    """Advance the state by at most ``MAX_STEP``, and return its errors' transition and noise."""
+    before, dt = state[:9].copy(), (end - start) * 1e-9
+    sums = advance(state, recent, earth, stamps, samples, size, start, end)
+    midway = matmul(from_rotvec(before[ATTITUDE : ATTITUDE + 3]), from_rotvec(0.5 * sums[TURN : TURN + 3]))
+    return _transition(before, state, midway, sums, earth, dt), _noise(midway, sums, recent, white, dt)

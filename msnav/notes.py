@@ -1,0 +1,28 @@
+"""Keep what msnav told the user, for the report."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_MOST = 200
+
+
+class _Notes(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.INFO)
+        self.notes: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if len(self.notes) < _MOST and record.getMessage() not in self.notes:
+            self.notes.append(record.getMessage())
+
+
+@contextmanager
+def noted() -> Iterator[list[str]]:
+    """Yield a list that fills with the messages logged inside the block."""
+    handler, logger = _Notes(), logging.getLogger("msnav")
+    logger.addHandler(handler)
+    try:
+        yield handler.notes
+    finally:
+        logger.removeHandler(handler)

@@ -1,0 +1,184 @@
+"""The live graph's twin without ROS: the same front ends and the same filter, in one loop."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Protocol
+
+from msnav.collector import Collector
+from msnav.errors import InputError
+from msnav.estimates import History, Run, SegmentedScan
+from msnav.fusion.navigator import Navigator
+from msnav.fusion.sequencer import Aiding
+from msnav.geometry.timescales import SECOND
+from msnav.measurements import (
+    ImuSample,
+    InitialState,
+    Measurement,
+    OdometryUpdate,
+    Scan,
+    SlamPose,
+    Source,
+    StereoPair,
+)
+from msnav.settings import Settings
+from msnav.stereo.bridge import PoseBridge
+
+if TYPE_CHECKING:
+    from msnav.lidar.odometry import LidarOdometry
+    from msnav.stereo.odometry import StereoOdometry
+
+_PROGRESS_EVERY = SECOND // 4
+_MOSTLY = 0.3  # the share of a sensor's measurements that may go unused without a warning
+
+log = logging.getLogger(__name__)
+
+
+class Input(Protocol):
+    """What ``process`` needs of a recording. The reference is not among it."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def settings(self) -> Settings: ...
+    @property
+    def sensors(self) -> frozenset[str]: ...
+    @property
+    def span(self) -> tuple[int, int]: ...
+    @property
+    def counts(self) -> Counter[str]: ...
+    def measurements(self) -> Iterable[Measurement]: ...
+
+
+class _FrontEnds:
+    """Turns scans, images and SLAM poses into odometry updates. Each part is loaded when first needed."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._imu: deque[ImuSample] = deque(maxlen=2000)
+        self._bridges: dict[str, PoseBridge] = {}
+        self._lidar: LidarOdometry | None = None
+        self._stereo: StereoOdometry | None = None
+        self._pairs = 0
+
+    def push_imu(self, sample: ImuSample) -> list[OdometryUpdate]:
+        if self._lidar:
+            return self._lidar.push(sample)
+        self._imu.append(sample)
+        return []
+
+    def push(self, measurement: Scan | StereoPair | SlamPose) -> list[OdometryUpdate]:
+        if isinstance(measurement, Scan):
+            return (self._lidar or self._start_lidar()).push(measurement)
+        if isinstance(measurement, StereoPair):
+            self._pairs += 1
+            pose = (self._stereo or self._start_stereo()).push(measurement)
+            return self.push(pose) if pose else []
+        update = (self._bridges.get(measurement.source) or self._start_bridge(measurement.source)).push(
+            measurement
+        )
+        return [update] if update else []
+
+    def flush(self) -> list[OdometryUpdate]:
+        return self._lidar.flush() if self._lidar else []
+
+    def segmented(self) -> SegmentedScan | None:
+        return self._lidar.segmented() if self._lidar else None
+
+    def counts(self) -> Counter[str]:
+        return sum(
+            (part.counts for part in (self._lidar, self._stereo, *self._bridges.values()) if part), Counter()
+        )
+
+    def timing_ms(self) -> dict[str, float]:
+        timing = {}
+        if self._lidar and self._lidar.counts["lidar.scans"]:
+            timing["lidar_per_scan"] = 1e3 * self._lidar.seconds / self._lidar.counts["lidar.scans"]
+        if self._stereo:
+            timing["stereo_per_pair"] = 1e3 * self._stereo.seconds / self._pairs
+        return timing
+
+    def _start_lidar(self) -> LidarOdometry:
+        from msnav.lidar.odometry import LidarOdometry, warm_up
+
+        warm_up()
+        self._lidar = LidarOdometry(self._settings.lidar)
+        for sample in self._imu:
+            self._lidar.push(sample)
+        return self._lidar
+
+    def _start_stereo(self) -> StereoOdometry:
+        from msnav.stereo.odometry import StereoOdometry
+
+        self._stereo = StereoOdometry(self._settings.stereo)
+        return self._stereo
+
+    def _start_bridge(self, source: Source) -> PoseBridge:
+        settings = self._settings
+        mount = settings.lidar.body_from_lidar if source == "lidar" else settings.stereo.body_from_camera
+        if mount is None:
+            raise InputError(f"The settings do not say where the {source} sensor is on the body.")
+        self._bridges[source] = PoseBridge(source, mount.pose, settings.bridge)
+        return self._bridges[source]
+
+
+def process(recording: Input, smooth: bool = False, progress: Callable[[float], None] | None = None) -> Run:
+    """Navigate through a recording. After a KeyboardInterrupt, returns what there is, marked as partial."""
+    began, (first, last) = time.perf_counter(), recording.span
+    navigator = Navigator(recording.settings, recording.sensors, smooth)
+    front_ends, collector = _FrontEnds(recording.settings), Collector()
+    fusing, reported, partial = 0.0, first, False
+
+    def fuse(measurements: Iterable[ImuSample | InitialState | Aiding]) -> None:
+        nonlocal fusing
+        tick = time.perf_counter()
+        for measurement in measurements:
+            for epoch in navigator.push(measurement):
+                collector.add(epoch, navigator.frame)
+        fusing += time.perf_counter() - tick
+
+    try:
+        for measurement in recording.measurements():
+            if isinstance(measurement, ImuSample):
+                fuse((measurement, *front_ends.push_imu(measurement)))
+                if progress and abs(measurement.stamp - reported) >= _PROGRESS_EVERY:
+                    reported = measurement.stamp
+                    progress((reported - first) / max(last - first, 1))
+            elif isinstance(measurement, Scan | StereoPair | SlamPose):
+                fuse(front_ends.push(measurement))
+            else:
+                fuse((measurement,))
+    except KeyboardInterrupt:
+        if collector.empty:
+            raise
+        partial = True
+    else:
+        fuse(front_ends.flush())
+        # An IMU whose stamps were moved back still gives poses up to the end of the recording.
+        for epoch in navigator.flush(overrun=-recording.settings.input.time_offset_s.nanoseconds("imu")):
+            collector.add(epoch, navigator.frame)
+
+    run = collector.run(recording.name, recording.settings)
+    run.timing_ms = front_ends.timing_ms() | {"fusion_per_epoch": 1e3 * fusing / len(run.fused.trajectory)}
+    if smooth and not partial:
+        run.smoothed = History.of(navigator.smoothed())
+    run.counts = dict(sorted((recording.counts + front_ends.counts() + navigator.counts).items()))
+    run.scan, run.calibration, run.partial = front_ends.segmented(), navigator.calibration(), partial
+    run.timing_ms["total"] = 1e3 * (time.perf_counter() - began)
+    _warn_of_unused(navigator.counts, recording.sensors)
+    return run
+
+
+def _warn_of_unused(counts: Counter[str], sensors: frozenset[str]) -> None:
+    for sensor in sorted(sensors - {"imu"}):
+        fused, rejected = counts[f"{sensor}.fused"], counts[f"{sensor}.rejected"]
+        if not fused:
+            log.warning("%s: none of its measurements was fused. The counts in the report say why.", sensor)
+        elif rejected > _MOSTLY * (fused + rejected):
+            log.warning(
+                "%s: %d of %d measurements were rejected. Check its mounting, its clock and its sigma.",
+                *(sensor, rejected, fused + rejected),
+            )
