@@ -40,7 +40,7 @@ def bag_files(folder: Path) -> list[Path]:
 
 
 def _listed_files(folder: Path) -> list[str]:
-    """What metadata.yaml says should be there. Nothing else is taken from it: it is often missing or stale."""
+    """What metadata.yaml says should be there. It is often missing or stale, so nothing else is used."""
     with suppress(InputError, KeyError, TypeError):
         names = read_layer(folder / "metadata.yaml")["rosbag2_bagfile_information"]["relative_file_paths"]
         return [Path(name).name.removesuffix(".zstd") for name in names]
@@ -86,7 +86,8 @@ class Bag:
         series = {re.sub(r"[-_\d]*\..*", "", part.name) for part in parts}
         if not named and len(series) > 1:
             raise InputError(
-                f"{self.path} holds several recordings, such as {parts[0].name} and {parts[-1].name}. Give one of them."
+                f"{self.path} holds several recordings, such as {parts[0].name} and "
+                f"{parts[-1].name}. Give one of them."
             )
         return parts if len(series) == 1 else named
 

@@ -181,7 +181,7 @@ class BagSource(Source):
         return settings
 
     def _spans(self, own: frozenset[str]) -> dict[str, tuple[int, int]]:
-        """Each sensor's first and last stamp. The recorder's clock shows whether the sensors' clocks agree."""
+        """Each sensor's first and last stamp. The recorder's clock shows whether theirs agree."""
         spans, leads = {}, {}
         for sensor in (sensor for sensor in SENSORS if sensor in own):
             topic = self.roles[self._roles_of(sensor)[0]]

@@ -27,7 +27,7 @@ class Cloud:
             )
         self._data = message.data
         step, order = int(message.point_step), ">" if message.is_bigendian else "<"
-        # Drivers often leave row_step at zero, or stale after filtering, so it counts only if the data agrees.
+        # row_step is often zero, or stale after filtering, so it counts only if the data agrees.
         padded = message.row_step > self.width * step and len(self._data) >= message.row_step * self.height
         self._strides = (int(message.row_step) if padded else self.width * step, step)
         self.fields: dict[str, tuple[np.dtype[Any], int]] = {}

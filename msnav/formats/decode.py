@@ -15,7 +15,7 @@ from msnav.formats.clouds import Cloud
 from msnav.formats.point_times import PointClock
 from msnav.formats.pos import is_place
 from msnav.formats.tally import Tally
-from msnav.formats.topics import topic_name
+from msnav.formats.topics import is_rectified, topic_name
 from msnav.formats.transforms import (
     CAMERA_FRAME,
     EARTH_FRAME,
@@ -288,7 +288,7 @@ class Decoder:
         return None
 
     def camera_info(self, message: Any, side: str) -> None:
-        rectified = "rect" in topic_name(self._settings, f"{side}_image").replace("unrect", "")
+        rectified = is_rectified(topic_name(self._settings, f"{side}_image"))
         origin = topic_name(self._settings, f"{side}_camera_info")
         self._pairing.set_camera(side, images.camera_of(message, origin, rectified))
         if side == "left":

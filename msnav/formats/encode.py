@@ -157,9 +157,10 @@ def _fill_camera(message: Any, stamp: int, camera: Camera) -> None:
 
 
 class Encoder:
-    """Gives each measurement as (role, message), for the default topics. Messages are reused: send each at once.
+    """Gives each measurement as (role, message), for the default topics.
 
-    ``new`` makes an empty message from a name such as "sensor_msgs/msg/Imu".
+    Messages are reused, so send each at once. ``new`` makes an empty one from a name such as
+    "sensor_msgs/msg/Imu".
     """
 
     def __init__(self, settings: Settings, new: Callable[[str], Any]) -> None:

@@ -20,7 +20,7 @@ from msnav.measurements import Camera, StereoPair
 PAIRING_TOLERANCE = 5_000_000  # ns; at 20 m/s the car moves 10 cm in this time
 _WAITING_IMAGES = 10  # of one side, for their partners
 
-# Encoding -> bytes a value, channels, and OpenCV's conversion. OpenCV names a Bayer pattern by its second row.
+# Encoding -> bytes a value, channels, and OpenCV's conversion, which names a Bayer pattern by its 2nd row.
 _ENCODINGS = {
     **dict.fromkeys(("mono8", "8uc1"), (1, 1, None)),
     "mono16": (2, 1, None),
@@ -162,7 +162,7 @@ class Pairing:
             if image.shape != (camera.height, camera.width):
                 raise InputError(
                     f"The {name} images are {image.shape[1]} x {image.shape[0]}, but their CameraInfo is for "
-                    f"{camera.width} x {camera.height}. Set input.topics.{name}_camera_info to the one that fits."
+                    f"{camera.width} x {camera.height}. Set input.topics.{name}_camera_info to match."
                 )
         return StereoPair(stamp, left, right, self.cameras["left"], self.cameras["right"])
 

@@ -39,7 +39,7 @@ _RPY, _VELOCITY_ENU, _FORCE, _RATE = slice(3, 6), [7, 6, 10], slice(11, 14), sli
 _POSITION_SIGMA, _VELOCITY_SIGMA, _FIELDS = 23, 24, 25
 _SWEEP_S = 0.1036  # where the drive does not say; the sensor turned a little slower than 10 Hz
 _SHORTEST_FIX_STEP = 9 * SECOND // 100  # keeps the 100 Hz records of `_extract` to a receiver's rate
-_STRAIGHT = 0.01  # the change of slope, as a share of the slope
+_STRAIGHT = 1e-3  # the change of slope, as a share of the slope
 _FOLDERS = {"lidar": ("velodyne_points",), "stereo": ("image_00", "image_01")}
 
 

@@ -26,7 +26,7 @@ class Calibration:
         path = next((folder / name for folder in self._folders if (folder / name).exists()), None)
         if path is None:
             raise InputError(
-                f"{self._folders[2] / name} is missing. Unpack that day's calibration from KITTI beside the drive."
+                f"{self._folders[2] / name} is missing. Unpack that day's calibration beside the drive."
             )
         for _, line in read_lines(path):
             label, _, numbers = line.partition(":")

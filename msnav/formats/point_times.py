@@ -48,7 +48,7 @@ def _wrapped(angles: Array) -> Array:
 
 
 def sweep_shares(points: Array) -> Array | None:
-    """How far through a turn each point lies, from 0 to 1; None unless their order shows a spinning sensor."""
+    """How far through a turn each point lies, from 0 to 1; None unless in a spinning sensor's order."""
     with np.errstate(all="ignore"):
         level = np.hypot(points[:, 0], points[:, 1])
         real = np.flatnonzero((level > 0) & np.isfinite(level + points[:, 2]))

@@ -7,6 +7,8 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from rosbags.serde import SerdeError
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from msnav.formats.topics import TRANSFORMS
 
@@ -14,14 +16,13 @@ Bytes = bytes | memoryview
 
 _STAMP_AND_NAME = struct.Struct("<4xiII")  # the 4 bytes are CDR's encapsulation, or ROS 1's sequence number
 _IMU_BODY = struct.Struct("<104x3d72s3d72s")  # skips the orientation and its covariance
+_DAMAGE = (SerdeError, struct.error, ValueError, IndexError, AssertionError, OverflowError)
 _ARRAY_TYPES = {"byte": "int8", "char": "uint8"}
 
 
 @cache
 def typestore(encoding: str = "cdr") -> Any:
     """The standard messages that msnav reads are the same in every ROS 2 release."""
-    from rosbags.typesys import Stores, get_types_from_msg, get_typestore
-
     store = get_typestore(Stores.ROS1_NOETIC if encoding == "ros1" else Stores.ROS2_HUMBLE)
     if TRANSFORMS not in store.types:
         store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", TRANSFORMS))
@@ -49,12 +50,20 @@ def blank(message_type: str) -> Any:
 
 def deserialize(data: Bytes, message_type: str, encoding: str) -> Any | None:
     """None if the bytes are not such a message."""
-    from rosbags.serde import SerdeError
-
     store = typestore(encoding)
     try:
         return (store.deserialize_ros1 if encoding == "ros1" else store.deserialize_cdr)(data, message_type)
-    except (SerdeError, struct.error, ValueError, IndexError, AssertionError, OverflowError):
+    except _DAMAGE:
+        return None
+
+
+def as_cdr(data: Bytes, message_type: str, encoding: str) -> bytes | None:
+    """A message as ROS 2 sends it; None if ROS 1's bytes are not such a message."""
+    if encoding == "cdr":
+        return bytes(data)
+    try:
+        return bytes(typestore().ros1_to_cdr(data, message_type))
+    except _DAMAGE:
         return None
 
 

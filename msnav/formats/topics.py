@@ -65,6 +65,11 @@ def topic_name(settings: Settings, role: str) -> str:
     return getattr(settings.input.topics, role) or ROLES[role].default
 
 
+def is_rectified(topic: str) -> bool:
+    """By the convention of ROS, as in image_rect. A CameraInfo describes the raw images either way."""
+    return "rect" in topic.replace("unrect", "").replace("correct", "").replace("direct", "")
+
+
 def short_type(name: str) -> str:
     return name.replace("/msg/", "/")
 

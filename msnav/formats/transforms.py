@@ -32,7 +32,7 @@ def frame_name(frame_id: str) -> str:
 
 
 def rigid(position: Any, orientation: Any) -> Pose | None:
-    """The pose of a point and a quaternion message; None for NaN, or for a quaternion far from unit length."""
+    """The pose of a point and a quaternion message; None for NaN, or a quaternion far from unit length."""
     translation = (position.x, position.y, position.z)
     quaternion = (orientation.x, orientation.y, orientation.z, orientation.w)
     if math.hypot(*translation) < _FARTHEST_M and 0.9 < math.hypot(*quaternion) < 1.1:
@@ -95,7 +95,7 @@ class StaticTree:
         return found[0] if len(found) == 1 else None
 
     def resolve(self, settings: Settings, frames: Mapping[str, str]) -> Settings:
-        """Fill in the extrinsics that are unset. ``frames`` has the frame id of "imu" and of SETTING_OF's keys."""
+        """Fill in unset extrinsics. ``frames`` has the frame ids of "imu" and of SETTING_OF's keys."""
         base = frame_name(settings.frames.base)
         imu = frames.get("imu")
         if not imu:
