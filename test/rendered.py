@@ -110,7 +110,7 @@ def pairs(poses, lorries=None, noise=2.0, seed=0, **optics):
 
 
 def twist_errors(slam_poses, truth):
-    """(n, 6) errors of velocity and angular rate in the camera's axes, and the (n, 6, 6) reported covariances."""
+    """(n, 6) errors of velocity and angular rate in camera axes, and the reported covariances."""
     errors = []
     for i in range(1, len(truth)):
         ours, true = slam_poses[i - 1].pose.inverse() @ slam_poses[i].pose, truth[i - 1].inverse() @ truth[i]

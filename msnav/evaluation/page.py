@@ -1,4 +1,4 @@
-"""One self-contained HTML page. Every string that goes in is escaped, and the page can load and run nothing."""
+"""One self-contained HTML page. All text is escaped, and the page can load and run nothing."""
 
 from __future__ import annotations
 
@@ -20,11 +20,12 @@ nav a { margin-right: 16px; color: #1565c0; text-decoration: none; white-space: 
 nav { display: flex; flex-wrap: wrap; margin: 12px 0; }
 section, .tile { background: #fff; border: 1px solid #dfe4ea; border-radius: 8px; padding: 16px 20px; }
 section { margin: 16px 0; }
-.tiles { display: grid; grid-template-columns: repeat(auto-fit, minmax(150px, 1fr)); gap: 12px; margin: 16px 0; }
+.tiles { display: grid; grid-template-columns: repeat(auto-fit, minmax(150px, 1fr)); gap: 12px; }
+.tiles { margin: 16px 0; }
 .tile b { display: block; font-size: 24px; } .tile span { font-size: 13px; }
 .banner { background: #fff4dc; border-left: 4px solid #e69f00; color: #1c2530; padding: 8px 14px; }
-img { width: 100%; } .table { overflow-x: auto; margin: 8px 0 16px; }
-table { border-collapse: collapse; min-width: 50%; font-variant-numeric: tabular-nums; overflow-wrap: normal; }
+img { width: 100%; } .table { overflow-x: auto; overflow-wrap: normal; margin: 8px 0 16px; }
+table { border-collapse: collapse; min-width: 50%; font-variant-numeric: tabular-nums; }
 th, td { padding: 4px 14px; text-align: right; border-bottom: 1px solid #e8ecf0; }
 th { border-bottom: 2px solid #cfd6de; } th:first-child, td:first-child { text-align: left; padding-left: 0; }
 @media print { body { background: none; } nav { display: none; } section { break-inside: avoid; } }

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
@@ -45,7 +47,11 @@ def trajectories(assessed: Assessment, start: int) -> Figure:
         if name in tracks and len(track := tracks[name]):
             track = track.select(np.linspace(0, len(track) - 1, min(len(track), TRACK_POINTS)).astype(int))
             width = 2.0 if name in ("fused", "smoothed") else 1.1
-            style = {"color": colour, "linewidth": width, "linestyle": "--" if name == "reference" else "-"}
+            style: dict[str, Any] = {
+                "color": colour,
+                "linewidth": width,
+                "linestyle": "--" if name == "reference" else "-",
+            }
             plan.plot(track.positions[:, 0], track.positions[:, 1], label=TITLES[name], **style)
             height.plot(_seconds(track.stamps, start), track.positions[:, 2], **style)
     plan.plot(*tracks["fused"].positions[0, :2], "o", color=INK, markerfacecolor="white", label="Start")

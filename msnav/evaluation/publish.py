@@ -56,7 +56,8 @@ def summary(metrics: Figures) -> str:
     sigma = metrics["final_sigma_m"]
     lines = [
         f"{metrics['name']}: {number(metrics['duration_s'])} s, {number(metrics['distance_m'])} m, "
-        f"3-sigma bound at the end {number(sigma['horizontal'], 3.0)} m horizontal, {number(sigma['up'], 3.0)} m up"
+        f"3-sigma bound at the end {number(sigma['horizontal'], 3.0)} m horizontal, "
+        f"{number(sigma['up'], 3.0)} m up"
     ]
     for name in results.TRACKS:
         if figures := metrics["accuracy"].get(name):

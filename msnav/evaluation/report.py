@@ -35,8 +35,8 @@ def build_report(run: Run, assessed: Assessment, metrics: Figures) -> Page:
     if run.scan is not None:
         page.section(
             "One scan",
-            f"The scan at {(run.scan.stamp - start) / SECOND:.1f} s from above. Ground holds height, roll and "
-            "pitch; structural (planar) and vertical (pole-like) clusters hold the rest.",
+            f"The scan at {(run.scan.stamp - start) / SECOND:.1f} s from above. Ground holds height, "
+            "roll and pitch; structural (planar) and vertical (pole-like) clusters hold the rest.",
         )
         page.picture(render(plots.scan, run.scan), "A segmented scan")
     _bookkeeping(page, metrics)
@@ -46,10 +46,10 @@ def build_report(run: Run, assessed: Assessment, metrics: Figures) -> Page:
 def _when_and_where(start: int, origin: Figures | None) -> str:
     when = f"Started {str(np.datetime64(start // SECOND, 's')).replace('T', ' ')} UTC."
     if origin is None:
-        return f"{when} Nothing said where on Earth this was, so east and north are only the axes of the map frame."
+        return f"{when} Nothing said where on Earth this was, so east and north are only the map's axes."
     return (
-        f"{when} Map origin: latitude {origin['latitude_deg']:.7f}°, longitude {origin['longitude_deg']:.7f}°, "
-        f"{origin['height_m']:.2f} m above the ellipsoid."
+        f"{when} Map origin: latitude {origin['latitude_deg']:.7f}°, "
+        f"longitude {origin['longitude_deg']:.7f}°, {origin['height_m']:.2f} m above the ellipsoid."
     )
 
 

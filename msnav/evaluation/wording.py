@@ -55,7 +55,7 @@ def caveats(metrics: Figures) -> list[str]:
     said = {
         "Partial result: the run stopped before the end of its input.": metrics.get("partial"),
         "Simulated data: these figures do not come from a real drive.": reference.get("simulated"),
-        "The reference is not independent: it also served as GNSS, so the errors look smaller than they are.": (
+        "The reference is not independent: it also served as GNSS, so the errors look too small.": (
             reference.get("independent") is False
         ),
         "The run has no place on Earth: the reference was shifted and turned onto its first pose.": (

@@ -50,7 +50,7 @@ def _sigmas(jacobians: Array, covariances: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class LevelStates:
-    """A history against east, north and up at each of its places, from which the axes of ``map`` tilt away."""
+    """A history against east, north and up at each of its places, which tilt away from ``map``."""
 
     history: History
     geodetic: Array | None  # (n, 3); None for a run with no place on Earth, which keeps the axes of `map`
@@ -166,7 +166,7 @@ class Result:
         return read_trajectory(self.folder / f"{name or self.names[0]}.tum")
 
     def sigmas(self, name: str | None = None) -> Array | None:
-        """(n, 6) sigmas of east, north, up, roll, pitch and yaw for each pose, where the track has a table."""
+        """(n, 6) sigmas of east, north, up, roll, pitch and yaw, for a track that has a table."""
         path = self.folder / f"{name or self.names[0]}.csv"
         if not path.is_file():
             return None
@@ -195,7 +195,7 @@ def read_result(folder: Path) -> Result:
         metrics = json.loads((folder / METRICS).read_bytes())
         if metrics["format_version"] != FORMAT_VERSION:
             raise InputError(
-                f"{folder / METRICS}: format_version {metrics['format_version']} is not known here. Update msnav."
+                f"{folder / METRICS}: format_version {metrics['format_version']} is unknown. Update msnav."
             )
         frame = _frame(metrics["origin"])
     except (ValueError, KeyError, TypeError, RecursionError) as error:

@@ -1,8 +1,8 @@
 """Applanix SBET trajectories and their accuracy (smrmsg) files.
 
 Both are bare little-endian doubles. On disk the body is forward-right-down, the heading runs clockwise, and
-velocities are in the wander frame: north, west and up, turned by the wander angle. In memory all is in msnav's
-conventions.
+velocities are in the wander frame: north, west and up, turned by the wander angle. In memory all is
+in msnav's conventions.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ WEEK_SECONDS = WEEK // SECOND
 ARC_MINUTE = np.radians(1.0 / 60.0)
 FLIP = np.array([1.0, -1.0, -1.0])  # between forward-left-up and forward-right-down
 SWAP = [1, 0, 2]  # between east-north and north-east
-# Velocities are doubted when their RMS distance from differenced positions passes a floor plus a share of the speed.
+# Velocities may be this far from differenced positions: a floor, plus a share of the speed.
 VELOCITY_FLOOR = 0.1  # m/s
 VELOCITY_SHARE = 0.2
 

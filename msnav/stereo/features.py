@@ -19,7 +19,8 @@ TRACKING_WINDOW = (11, 11)
 DISPARITY_SHARE = 1 / 8  # of the image's width: the widest disparity sought
 MIN_CORRELATION = 0.7
 UNIQUENESS = 1.5  # the runner-up's dissimilarity must be this many times the winner's
-MAX_ROW_ERROR = 1.0  # px off the epipolar line
+NEARBY = 6  # px either side of an expected disparity
+MAX_REFINEMENT = 1.5  # px from the best whole-pixel match, along the row and off it
 _STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 12, 0.02)
 
 
@@ -92,38 +93,51 @@ def follow(
     return np.where(status.reshape(-1, 1) == 1, found.reshape(-1, 2).astype(float), np.nan)
 
 
-def disparities(left: Array, right: Array, pixels: Array) -> Array:
-    """Search each pixel's row of the right image, then refine. NaN where no match is good and unique."""
-    result = np.full(len(pixels), np.nan)
-    if len(pixels) == 0:
-        return result
-    reach = int(DISPARITY_SHARE * left.shape[1])
-    scores = _correlations(left, right, np.round(pixels).astype(int), reach)
-    each, best = np.arange(len(pixels))[:, None], scores.argmax(axis=1)
-    winner = scores.max(axis=1)
-    scores[each, np.clip(best[:, None] + np.arange(-2, 3), 0, reach)] = -1.0
-    unique = 1.0 - scores.max(axis=1) > UNIQUENESS * (1.0 - winner) + 0.01
-    good = np.flatnonzero((winner > MIN_CORRELATION) & unique)
-    guesses = pixels[good] - np.outer(reach - best[good], (1.0, 0.0))
+def disparities(left: Array, right: Array, pixels: Array, expected: Array | None = None) -> Array:
+    """Search each pixel's row of the right image, then refine. NaN where no match is good and unique.
+
+    The first pixels may come with an ``expected`` disparity, and are then sought only near it.
+    """
+    reach = max(int(DISPARITY_SHARE * left.shape[1]), 2 * NEARBY)
+    padded = cv2.copyMakeBorder(right, 0, 0, reach, 0, cv2.BORDER_CONSTANT, value=(128,))
+    whole, known = np.round(pixels).astype(int), 0 if expected is None else len(expected)
+    coarse = np.full(len(pixels), np.nan)
+    if expected is not None and known:
+        widest = np.clip(np.round(expected).astype(int) + NEARBY, 2 * NEARBY, reach)
+        coarse[:known] = widest - _search(left, padded, whole[:known], reach - widest, 2 * NEARBY)
+    if known < len(pixels):
+        coarse[known:] = reach - _search(left, padded, whole[known:], 0, reach)
+    good = np.flatnonzero(np.isfinite(coarse))
+    guesses = pixels[good] - np.outer(coarse[good], (1.0, 0.0))
     matched = follow(left, right, pixels[good], guesses, 0, (PATCH, PATCH))
-    agree = (np.abs(matched - guesses) < MAX_ROW_ERROR).all(axis=1)
+    agree = (np.abs(matched - guesses) < MAX_REFINEMENT).all(axis=1)
+    result = np.full(len(pixels), np.nan)
     result[good[agree]] = (pixels[good, 0] - matched[:, 0])[agree]
     return result
 
 
-def _correlations(left: Array, right: Array, pixels: Array, reach: int) -> Array:
-    """(n, reach + 1) zero-mean normalised correlations, from the widest disparity down to none."""
+def _search(left: Array, right: Array, pixels: Array, start: Array | int, span: int) -> Array:
+    """How many columns, up to ``span``, each pixel's match lies beyond its own column plus ``start``."""
     x, y = (pixels - PATCH // 2).T
-    patches = sliding_window_view(left, (PATCH, PATCH))[y, x].astype(np.float32)
+    patches = sliding_window_view(left, (PATCH, PATCH))[y, x]
+    scores = _correlations(patches, sliding_window_view(right, (PATCH, span + PATCH))[y, x + start])
+    best, winner = scores.argmax(axis=1), scores.max(axis=1)
+    scores[np.arange(len(pixels))[:, None], np.clip(best[:, None] + np.arange(-2, 3), 0, span)] = -1.0
+    unique = 1.0 - scores.max(axis=1) > UNIQUENESS * (1.0 - winner) + 0.01
+    return np.where((winner > MIN_CORRELATION) & unique, best, np.nan)
+
+
+def _correlations(patches: Array, strips: Array) -> Array:
+    """The zero-mean normalised correlation of each patch with every place along its strip."""
+    places = strips.shape[2] - PATCH + 1
+    patches = patches.astype(np.float32)
     patches -= patches.mean(axis=(1, 2), keepdims=True)
     patches /= np.sqrt(np.einsum("nij,nij->n", patches, patches) + 1e-3)[:, None, None]
-    padded = cv2.copyMakeBorder(right, 0, 0, reach, 0, cv2.BORDER_CONSTANT, value=(128,))
-    strips = sliding_window_view(padded, (PATCH, reach + PATCH))[y, x].astype(np.float32)
-    strips -= 128.0
+    strips = np.subtract(strips, 128, dtype=np.float32)
     by_column = patches.transpose(0, 2, 1) @ strips  # every column of a patch against every one of its strip
-    products = sum(by_column[:, i, i : i + reach + 1] for i in range(PATCH))
+    products = sum(by_column[:, i, i : i + places] for i in range(PATCH))
     total, squares = (
-        cv2.boxFilter(sums, -1, (PATCH, 1), anchor=(0, 0), normalize=False)[:, : reach + 1]
+        cv2.boxFilter(sums, -1, (PATCH, 1), anchor=(0, 0), normalize=False)[:, :places]
         for sums in (np.ones(PATCH, np.float32) @ strips, np.einsum("nij,nij->nj", strips, strips))
     )
     return products / np.sqrt(np.maximum(squares - total * total / PATCH**2, 1.0))

@@ -14,6 +14,7 @@ import numpy as np
 from msnav.geometry import rotations
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
+from msnav.stereo.offset import TERMS, Offset
 from msnav.stereo.rectify import Rig
 
 CONSENSUS_PIXELS = 2.0
@@ -22,6 +23,7 @@ MIN_DISPARITY = 0.2  # px: further points are placed at this disparity for the c
 ROBUST_PIXELS = 0.5  # the scale of the Cauchy loss
 INLIER_PIXELS = 1.5
 ITERATIONS = 3
+DAMPING = 1e-3  # holds an old camera that no track reaches any more
 MIN_DEPTH_RATIO = 0.05  # a landmark cannot come this much nearer within the window and still be tracked
 
 
@@ -30,6 +32,7 @@ class Adjusted:
     cameras: list[Pose]  # each camera from the held one, oldest first
     inliers: Array  # (n,) bool
     covariance: Array  # (6, 6) of the newest camera's shift and turn, if all pixel errors were independent
+    offset: Offset
 
 
 def predict(rig: Rig, views: Array, camera: Pose) -> Array:
@@ -69,44 +72,53 @@ def consensus(rig: Rig, before: Array, after: Array) -> Pose | None:
     )
     if not found or inliers is None or not np.isfinite([turn, shift]).all():
         return None
+    chosen = np.asarray(inliers, int).ravel()
     # OpenCV ends with a linear fit, which the distant points spoil.
-    turn, shift = cv2.solvePnPRefineLM(
-        points[inliers.ravel()], pixels[inliers.ravel()], matrix, None, turn, shift
-    )
+    turn, shift = cv2.solvePnPRefineLM(points[chosen], pixels[chosen], matrix, None, turn, shift)
     return Pose(rotations.from_rotvec(turn.ravel()), shift.ravel())
 
 
-def adjust(rig: Rig, views: Array, cameras: list[Pose]) -> Adjusted | None:
-    """Gauss-Newton on cameras and landmarks. ``views`` is (n, cameras, 3), with NaN before a track began."""
+def adjust(rig: Rig, views: Array, cameras: list[Pose], offset: Offset) -> Adjusted | None:
+    """Gauss-Newton on cameras, landmarks and the disparity offset.
+
+    ``views`` is (n, cameras, 3), as measured, with NaN before a track began.
+    """
     seen = np.isfinite(views[:, :, 0])
-    landmarks = rig.landmarks(views[:, -2])
+    views = np.nan_to_num(views)
+    landmarks = rig.landmarks(offset.corrected(rig, views[:, -2]))
     free = [k for k in range(len(cameras)) if k != len(cameras) - 2]
-    cameras = list(cameras)
+    cameras, terms, by_offset = list(cameras), offset.terms, -Offset.basis(rig, views)
     for _ in range(ITERATIONS):
         projected, by_landmark, by_camera = _project(rig, landmarks, cameras)
-        residuals = np.where(seen[:, :, None], views - projected, 0.0)
+        residuals = (views - projected) * seen[:, :, None]
+        residuals[:, :, 2] -= seen * (by_offset @ terms)
         squared = np.einsum("nki,nki->nk", residuals, residuals)
         weights = seen / (1.0 + squared / ROBUST_PIXELS**2)
+        by_shared = _side_by_side(by_camera, free, by_offset)
         try:
-            steps, moves, covariance = _solve(residuals, weights, by_landmark, by_camera, free)
+            steps, moves, covariance = _solve(residuals, weights, by_landmark, by_shared, offset, terms)
         except np.linalg.LinAlgError:
             return None
         landmarks += moves
-        for k, step in zip(free, steps, strict=True):
+        terms = terms + steps[-TERMS:]
+        for k, step in zip(free, steps[:-TERMS].reshape(-1, 6), strict=True):
             cameras[k] = Pose(rotations.from_rotvec(step[3:]), step[:3]) @ cameras[k]
-    freedom = 3 * seen.sum() - landmarks.size - steps.size
-    covariance = covariance[-6:, -6:] * (weights * squared).sum() / max(freedom, 1)
-    if not np.isfinite(covariance).all():
+    variance = (weights * squared).sum() / max(3 * seen.sum() - landmarks.size - steps.size, 1)
+    if not np.isfinite(variance * covariance).all():
         return None
-    return Adjusted(cameras, squared.max(axis=1) < INLIER_PIXELS**2, covariance)
+    newest = slice(-6 - TERMS, -TERMS)
+    learned = offset.updated(terms, covariance[-TERMS:, -TERMS:])
+    return Adjusted(
+        cameras, squared.max(axis=1) < INLIER_PIXELS**2, variance * covariance[newest, newest], learned
+    )
 
 
 def _project(rig: Rig, landmarks: Array, cameras: list[Pose]) -> tuple[Array, Array, Array]:
     """Views (n, k, 3), and their derivatives by the landmark (n, k, 3, 3) and by the camera (n, k, 3, 6)."""
-    # With `scaled` the point in a camera over its depth in the held one: scaled = linear @ landmark + offset.
+    # `scaled` is the point in a camera over its depth in the held one, which is linear in the landmark.
     linear = np.array([np.c_[c.rotation[:, :2], c.translation] for c in cameras])
-    offset = np.array([c.rotation[:, 2] for c in cameras])
-    scaled = (landmarks @ linear.reshape(-1, 3).T).reshape(len(landmarks), -1, 3) + offset
+    constant = np.array([c.rotation[:, 2] for c in cameras])
+    scaled = (landmarks @ linear.reshape(-1, 3).T).reshape(len(landmarks), -1, 3) + constant
     ratio = 1.0 / np.maximum(scaled[:, :, 2], MIN_DEPTH_RATIO)
     local = scaled * ratio[:, :, None]
     local[:, :, 2] = landmarks[:, 2:] * ratio
@@ -126,23 +138,31 @@ def _project(rig: Rig, landmarks: Array, cameras: list[Pose]) -> tuple[Array, Ar
     return rig.views(local), by_landmark * units, by_camera * units
 
 
+def _side_by_side(by_camera: Array, free: list[int], by_offset: Array) -> Array:
+    """(n, k, 3, m) derivatives by all that the landmarks share: each free camera, then the offset."""
+    shared = np.zeros((*by_camera.shape[:3], 6 * len(free) + TERMS))
+    for i, k in enumerate(free):
+        shared[:, k, :, 6 * i : 6 * i + 6] = by_camera[:, k]
+    shared[:, :, 2, -TERMS:] = by_offset
+    return shared
+
+
 def _solve(
-    residuals: Array, weights: Array, by_landmark: Array, by_camera: Array, free: list[int]
+    residuals: Array, weights: Array, by_landmark: Array, by_shared: Array, prior: Offset, terms: Array
 ) -> tuple[Array, Array, Array]:
-    """One step with the landmarks eliminated: camera steps, landmark moves and the cameras' covariance."""
-    count, cameras = weights.shape
+    """One step with the landmarks eliminated: shared steps, landmark moves, and the shared covariance."""
+    count, unknowns = len(weights), by_shared.shape[3]
     root = np.sqrt(weights)[:, :, None]
     e = (residuals * root).reshape(count, -1, 1)
     a = (by_landmark * root[..., None]).reshape(count, -1, 3)
-    b = np.zeros((count, cameras, 3, len(free), 6))
-    for i, k in enumerate(free):
-        b[:, k, :, i] = by_camera[:, k] * root[:, k, :, None]
-    b = b.reshape(count, 3 * cameras, -1)
+    b = (by_shared * root[..., None]).reshape(count, -1, unknowns)
     at = np.ascontiguousarray(a.transpose(0, 2, 1))
     spread = np.linalg.inv(at @ a) @ at
     coupling, own = spread @ b, spread @ e
-    reduced = (b - a @ coupling).reshape(-1, b.shape[2])
-    # An old camera that few tracks still reach is held by a weak prior.
-    covariance = np.linalg.inv(reduced.T @ reduced + 1e-3 * np.eye(b.shape[2]))
-    steps = covariance @ (reduced.T @ e.ravel())
-    return steps.reshape(-1, 6), own[:, :, 0] - coupling @ steps, covariance
+    reduced = (b - a @ coupling).reshape(-1, unknowns)
+    information, gradient = reduced.T @ reduced + DAMPING * np.eye(unknowns), reduced.T @ e.ravel()
+    information[-TERMS:, -TERMS:] += prior.information
+    gradient[-TERMS:] += prior.information @ (prior.terms - terms)
+    covariance = np.linalg.inv(information)
+    steps = covariance @ gradient
+    return steps, own[:, :, 0] - coupling @ steps, covariance

@@ -17,6 +17,7 @@ from msnav.geometry.timescales import SECOND
 from msnav.measurements import SlamPose, StereoPair
 from msnav.stereo import features, motion
 from msnav.stereo.motion import Adjusted
+from msnav.stereo.offset import Offset
 from msnav.stereo.rectify import Rectifier, calibration_key
 from msnav.stereo.settings import StereoSettings
 
@@ -36,10 +37,10 @@ NEAR_DISPARITY = 1.5  # px: further points tell the turn, but not the shift
 WEAK_SHARE = 0.4  # if fewer tracks survive a step, the prediction is doubted
 
 # The adjustment takes pixel errors as independent. They are not: patches warp alike as the camera moves.
-SIGMA_INFLATION = 3.0
-SCALE_SIGMA = 0.01  # of a step's length and of its turn: baseline, focal length and disparity offset
-SHIFT_FLOOR = 5e-4  # m
-TURN_FLOOR = 5e-5  # rad
+SIGMA_INFLATION = 4.0
+SCALE_SIGMA = 0.01  # of a step's length and of its turn: the baseline and the focal length
+SHIFT_FLOOR = 1e-3  # m: a mount flexes
+TURN_FLOOR = 1e-4  # rad
 
 _WARNINGS = {
     "out_of_order": "some stamps repeat or run backward",
@@ -108,6 +109,7 @@ class StereoOdometry:
         step = self._track(window, left, right, dt)
         if step is None:
             return "lost", None
+        self._offset = step.adjusted.offset
         self._window, covariance = _advance(window, step, pair.stamp, left)
         return "tracked", SlamPose("stereo", pair.stamp, self._window.pose, covariance)
 
@@ -116,7 +118,7 @@ class StereoOdometry:
         if key != self._calibration:
             self._rectifier = Rectifier(pair.left_camera, pair.right_camera)
             self._grid = features.Grid(self._rectifier.usable)
-            self._calibration, self._window = key, None
+            self._calibration, self._window, self._offset = key, None, Offset.unknown()
 
     def _start(self, stamp: int, left: Array, right: Array) -> tuple[str, SlamPose | None]:
         corners = self._grid.corners(left, np.empty((0, 2)))
@@ -143,20 +145,21 @@ class StereoOdometry:
 
     def _attempt(self, window: _Window, left: Array, right: Array, guess: Pose, levels: int) -> _Step | None:
         rig, grid = self._rectifier.rig, self._grid
-        expected = motion.predict(rig, window.views[:, -1], guess)[:, :2]
-        alive = np.flatnonzero(grid.holds(expected))
-        pixels = features.follow(window.left, left, window.views[alive, -1, :2], expected[alive], levels)
+        expected = motion.predict(rig, self._offset.corrected(rig, window.views[:, -1]), guess)
+        alive = np.flatnonzero(grid.holds(expected[:, :2]))
+        pixels = features.follow(window.left, left, window.views[alive, -1, :2], expected[alive, :2], levels)
         kept = np.flatnonzero(grid.holds(pixels))
         kept = kept[grid.uncrowded(pixels[kept])]
         pixels = np.vstack([pixels[kept], grid.corners(left, pixels[kept])])
-        new = np.c_[pixels, features.disparities(left, right, pixels)]
+        near = expected[alive[kept], 2] if levels == NEAR_LEVELS else None
+        new = np.c_[pixels, features.disparities(left, right, pixels, near)]
         views = np.concatenate([window.views[alive[kept]], new[: len(kept), None]], axis=1)
         views, fresh = views[np.isfinite(views[:, -1, 2])], new[len(kept) :]
-        agreed = self._agree(views)
+        agreed = self._agree(self._offset.corrected(rig, views))
         if agreed is None:
             return None
         camera, inliers = agreed
-        adjusted = motion.adjust(rig, views[inliers], [*window.cameras, camera])
+        adjusted = motion.adjust(rig, views[inliers], [*window.cameras, camera], self._offset)
         if adjusted is None:
             return None
         static = views[inliers][adjusted.inliers]
@@ -185,7 +188,7 @@ def _repeats(pair: StereoPair, previous: StereoPair) -> bool:
 
 
 def _enough(views: Array) -> bool:
-    return len(views) >= MIN_TRACKS and np.count_nonzero(views[:, 2] > NEAR_DISPARITY) >= MIN_NEAR_TRACKS
+    return len(views) >= MIN_TRACKS and int((views[:, 2] > NEAR_DISPARITY).sum()) >= MIN_NEAR_TRACKS
 
 
 def _advance(window: _Window, step: _Step, stamp: int, left: Array) -> tuple[_Window, Array]:

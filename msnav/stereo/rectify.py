@@ -74,8 +74,9 @@ class Rectifier:
         camera, factor = self._cameras[side], self._shrink
         if image.shape != (camera.height, camera.width) or image.dtype != np.uint8:
             raise InputError(
-                f"The {side} stereo image is {image.dtype} of shape {image.shape}, but its calibration is for 8-bit "
-                f"grey images of {camera.width} x {camera.height}. Calibrate at the size that you record."
+                f"The {side} stereo image is {image.dtype} of shape {image.shape}, but its calibration is "
+                f"for 8-bit grey images of {camera.width} x {camera.height}. "
+                "Calibrate at the size that you record."
             )
         if factor > 1:
             rows, columns = camera.height // factor, camera.width // factor
@@ -129,8 +130,8 @@ def _check(side: str, camera: Camera) -> None:
     if np.ravel(camera.distortion)[used:].any():
         known = ", ".join(f"{model} ({count} numbers)" for model, count in _COEFFICIENTS.items())
         raise InputError(
-            f"The {side} stereo camera's distortion, {camera.distortion_model!r} with {np.size(camera.distortion)} "
-            f"numbers, is not known here. Calibrate with one of: {known}."
+            f"The {side} stereo camera's distortion, {camera.distortion_model!r} with "
+            f"{np.size(camera.distortion)} numbers, is not known here. Calibrate with one of: {known}."
         )
 
 
@@ -140,12 +141,12 @@ def _baseline(left: Camera, right: Camera) -> float:
     )
     if baseline < 0.0:
         raise InputError(
-            "The right stereo camera is calibrated as lying to the left of the left one. Swap their topics, or "
-            "mend the right camera's P[0, 3], which is -focal length x baseline."
+            "The right stereo camera is calibrated as lying to the left of the left one. Swap their "
+            "topics, or mend the right camera's P[0, 3], which is -focal length x baseline."
         )
     if not 0.0 < baseline <= MAX_BASELINE:
         raise InputError(
-            f"The stereo calibration gives a baseline of {baseline:g} m. The cameras must be side by side, with "
-            f"the right one's P[0, 3] = -focal length x baseline in metres. {_REMEDY}"
+            f"The stereo calibration gives a baseline of {baseline:g} m. The cameras must be side by "
+            f"side, with the right one's P[0, 3] = -focal length x baseline in metres. {_REMEDY}"
         )
     return baseline

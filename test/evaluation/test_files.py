@@ -1,0 +1,52 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from made_runs import FRAME, circle, shifted
+from pytest import approx
+
+from msnav.errors import InputError
+from msnav.estimates import Reference
+from msnav.evaluation import files
+from msnav.formats.bag_writer import BagWriter
+from msnav.formats.tum import write_trajectory
+from msnav.measurements import ImuSample
+from msnav.settings import Settings
+
+
+def test_two_tum_files_give_readable_tables(tmp_path):
+    write_trajectory(tmp_path / "a.tum", shifted(circle(), [3, 4, 0]))
+    write_trajectory(tmp_path / "b.tum", circle())
+    lines = [
+        line.split()
+        for line in files.as_text(files.evaluate(tmp_path / "a.tum", tmp_path / "b.tum")).splitlines()
+    ]
+    assert ["horizontal", "(m)", "5.00", "5.00", "5.00"] in lines
+
+
+def test_a_bag_serves_as_the_reference(tmp_path):
+    truth = circle(2)
+    with BagWriter(tmp_path / "bag", Settings(), None) as bag:
+        for stamp in truth.stamps.tolist():
+            bag.write(ImuSample(stamp, np.zeros(3), np.array([0, 0, 9.8])))
+        bag.write_reference(Reference(truth, FRAME, simulated=True))
+    write_trajectory(tmp_path / "a.tum", shifted(truth, [3, 4, 0]))
+    figures = files.evaluate(tmp_path / "a.tum", tmp_path / "bag")
+    assert figures["accuracy"]["estimate"]["horizontal_m"]["rmse"] == approx(5, abs=1e-4)
+    assert "Simulated" in files.as_text(figures)
+
+
+def test_files_that_share_no_time_are_refused_with_both_spans(tmp_path):
+    write_trajectory(tmp_path / "a.tum", replace(circle(), stamps=circle().stamps - circle().stamps[0] + 1))
+    write_trajectory(tmp_path / "b.tum", circle())
+    with pytest.raises(InputError, match=r"1970-01-01.*2023-11-14.*share no time"):
+        files.evaluate(tmp_path / "a.tum", tmp_path / "b.tum")
+
+
+def test_a_missing_file_is_named(tmp_path, msnav):
+    assert "absent.tum" in msnav("evaluate", tmp_path / "absent.tum", tmp_path, code=2).stderr
+
+
+def test_a_bag_with_no_reference_says_so(data):
+    with pytest.raises(InputError, match="no reference"):
+        files.read_reference(data / "bags" / "husky.bag")
