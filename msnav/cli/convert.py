@@ -5,26 +5,21 @@ from typing import Annotated
 
 import typer
 
+from msnav.cli import options
+
 
 def convert(
     drive: Annotated[
         Path, typer.Argument(metavar="KITTI_DRIVE", help="A KITTI raw drive, _sync or _extract.")
     ],
     bag: Annotated[Path, typer.Argument(metavar="BAG", help="The folder to write.")],
-    sensors: Annotated[
-        str | None,
-        typer.Option(help="Which of imu,lidar,stereo,gnss to write. Default: all present but gnss."),
-    ] = None,
-    imu: Annotated[Path | None, typer.Option(help="An IMU CSV file, in place of the OXTS samples.")] = None,
-    gnss: Annotated[Path | None, typer.Option(help="An RTKLIB .pos file or an NMEA log.")] = None,
-    lidar_poses: Annotated[
-        Path | None, typer.Option(help="TUM or KITTI poses, in place of the scans.")
-    ] = None,
-    stereo_poses: Annotated[
-        Path | None, typer.Option(help="TUM or KITTI poses, in place of the images.")
-    ] = None,
-    config: Annotated[Path | None, typer.Option(help="Settings, which then go with the bag.")] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier bag.")] = False,
+    config: options.Config = None,
+    sensors: options.Sensors = None,
+    imu: options.Imu = None,
+    gnss: options.Gnss = None,
+    lidar_poses: options.LidarPoses = None,
+    stereo_poses: options.StereoPoses = None,
+    overwrite: options.Overwrite = False,
 ) -> None:
     """Write a KITTI drive as a ROS 2 bag (MCAP) with /tf_static."""
     from msnav.cli.progress import progress_bar

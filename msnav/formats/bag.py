@@ -127,10 +127,14 @@ class Bag:
         elif self.path.is_dir() and (size < len(bag_sqlite.MAGIC) or not any(head)):
             self._lost("bag.cut_short", f"{path} is empty, as after a power loss.")
             return None
+        elif path.suffix == ".cdr":
+            raise InputError(
+                f"{path} is a single message, with no topic and no IMU. Give the bag that it is from."
+            )
         else:
             raise InputError(
                 f"{path} is not a ROS 1 bag, an MCAP file or a rosbag2 database. "
-                "A CSV file goes with --imu, and a GNSS log with --gnss."
+                "An IMU file goes with --imu, and a GNSS log with --gnss beside an IMU."
             )
         if file.cut_short:
             ends = [chunk.end for chunk in file.chunks if chunk.counts]
@@ -183,6 +187,10 @@ class Bag:
     def plain(self, data: Bytes) -> Bytes:
         """Undo rosbag2's compression of single messages. A CDR message never starts as zstd data does."""
         return self._files[0].unpack(bytes(data), "zstd", MAX_MESSAGE_BYTES) if data[:4] == _ZSTD else data
+
+
+def is_bag_file(path: Path) -> bool:
+    return _head(path).startswith((_ZSTD, bag_mcap.MAGIC, bag_ros1.MAGIC, bag_sqlite.MAGIC))
 
 
 def _head(path: Path) -> bytes:

@@ -18,6 +18,7 @@ from msnav.formats.bag import Bag, bag_files
 from msnav.formats.bag_reference import read_reference
 from msnav.formats.config import SIDECAR, load_settings, read_layer, updated
 from msnav.formats.decode import Decoder, imu_verdict
+from msnav.formats.remedy import SettingNeeded
 from msnav.formats.serialization import Bytes, deserialize, header_stamp, unpack_imu
 from msnav.formats.source import Source
 from msnav.formats.tally import Tally
@@ -170,8 +171,9 @@ class BagSource(Source):
         needed = [part for part in ("lidar", "stereo") if part in used] + ["gnss2"] * (
             "gnss2_fix" in self.roles
         )
-        if problem := next(filter(None, map(decoder.missing, needed)), None):
-            raise InputError(f"{self.bag.path}: {problem}")
+        for part in needed:
+            if problem := decoder.missing(part):
+                raise SettingNeeded(f"{self.bag.path}: {problem}", ".".join(SETTING_OF[part]))
         settings = decoder.resolved()
         found = [part for part in SETTING_OF if configured(settings, part) != configured(self.settings, part)]
         if found:
@@ -199,7 +201,7 @@ class BagSource(Source):
                 max(median_low(last), last[-1]) if last else self.bag.end + lead,
             )
             apart = (leads.get("imu", lead) - lead) / SECOND
-            if abs(apart) > self.settings.fusion.max_lag_s:
+            if self.settings.fusion.max_lag_s < abs(apart) < (self.bag.end - self.bag.start) / SECOND:
                 log.warning(
                     "%s is stamped %.3f s %s the IMU at the same moment of recording. If its clock is off, "
                     "set input.time_offset_s.%s: %.3f. If it only comes late, raise fusion.max_lag_s.",

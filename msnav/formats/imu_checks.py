@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from msnav.errors import InputError
+from msnav.formats.remedy import SettingNeeded
 from msnav.formats.tally import Tally
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
@@ -30,44 +31,47 @@ _DEGREES = (
 )
 
 
-def gravity_fault(forces: Array, settings: Settings) -> str | None:
+def gravity_fault(origin: object, forces: Array, settings: Settings) -> InputError | None:
     """What is wrong with a second or so of specific force, (n, 3) in the body's units and axes."""
     mean = forces.mean(axis=0)
     size = float(np.linalg.norm(mean))
-    reads = f"reads {size:.3g} m/s^2 at the start, where gravity alone gives 9.8."
+    reads = f"{origin}: the IMU reads {size:.3g} m/s^2 at the start, where gravity alone gives 9.8."
     if 0.85 < size < 1.2:
-        return f"{reads} If its acceleration is in g, set input.imu_accel_unit: g."
+        advice = "If its acceleration is in g, set input.imu_accel_unit: g."
+        return SettingNeeded(f"{reads} {advice}", "input.imu_accel_unit", "g")
     if size < _GRAVITY_RANGE[0]:
-        return (
+        return InputError(
             f"{reads} Gravity seems to have been removed: use the driver's raw output "
             "(input.topics.imu), or check input.imu_accel_unit."
         )
     if size > _GRAVITY_RANGE[1]:
-        return f"{reads} Check input.imu_accel_unit, which may be m/s^2 or g."
+        return InputError(f"{reads} Check input.imu_accel_unit, which may be m/s^2 or g.")
     mount, start = settings.vehicle.body_from_vehicle, settings.start
-    if start and math.cos(math.radians(start.rpy_deg[0])) < 0:
-        return None
-    up = mount.pose.rotation[:, 2] if mount else np.array((0.0, 0.0, 1.0))
-    if mean @ up < -0.7 * size:
-        return (
-            f"reads {mean @ up:.1f} m/s^2 upwards at the start, where +9.8 is expected: it has NED axes or "
-            "is upside down. Set input.imu_axes to where its x, y and z point, such as frd for forward, "
-            "right and down" + (", or correct its transform to the vehicle." if mount else ".")
+    upward = mean @ mount.pose.rotation[:, 2] if mount else mean[2]
+    if upward < -0.7 * size and not (start and math.cos(math.radians(start.rpy_deg[0])) < 0):
+        message = (
+            f"{origin}: the IMU reads {upward:.1f} m/s^2 upwards at the start, where +9.8 is expected: it has "
+            "NED axes or is upside down. Set input.imu_axes to where its x, y and z point, such as frd for "
+            "forward, right and down" + (", or correct its transform to the vehicle." if mount else ".")
         )
+        return SettingNeeded(message, "input.imu_axes", "frd")
     return None
 
 
-def rate_fault(rates: Array, forces: Array, at_start: bool) -> str | None:
+def rate_fault(origin: object, rates: Array, forces: Array, at_start: bool) -> InputError | None:
     """Whether a second or so of angular rates is too large to be in rad/s."""
+    sign = None
     turn = float(np.linalg.norm(rates.mean(axis=0)))
     if turn > _FASTEST_TURN_RAD_S:
-        return f"turns at {turn:.3g} rad/s for a whole second. {_DEGREES}"
-    if at_start and len(rates) > 5 and np.linalg.norm(forces.std(axis=0)) < _STEADY_M_S2:
+        sign = f"turns at {turn:.3g} rad/s for a whole second"
+    elif at_start and len(rates) > 5 and np.linalg.norm(forces.std(axis=0)) < _STEADY_M_S2:
         up = forces.mean(axis=0) / np.linalg.norm(forces.mean(axis=0))
         tilt = float(np.sqrt((np.cross(rates, up) ** 2).sum(axis=1).mean()))
         if tilt > _RESTLESS_RAD_S:
-            return f"tilts at {tilt:.2g} rad/s while the direction of gravity stays put. {_DEGREES}"
-    return None
+            sign = f"tilts at {tilt:.2g} rad/s while the direction of gravity stays put"
+    if sign is None:
+        return None
+    return SettingNeeded(f"{origin}: the IMU {sign}. {_DEGREES}", "input.imu_gyro_unit", "deg/s")
 
 
 def too_fast(origin: object) -> InputError:
@@ -93,13 +97,13 @@ def check_series(origin: object, stamps: Array, rates: Array, forces: Array, set
         raise too_fast(origin)
     starts = np.flatnonzero(np.diff((stamps - stamps[0]) // _WINDOW, prepend=-1))
     windows = list(zip(np.split(rates, starts[1:]), np.split(forces, starts[1:]), strict=True))
-    faults = [gravity_fault(window[1], settings) for window in windows[:2]]
-    fault = faults[0] if all(faults) else None
-    if not fault and settings.input.imu_gyro_unit is None and not faults[0]:
-        whole = enumerate(windows[:-1] or windows)
-        fault = next(filter(None, (rate_fault(*window, at_start=i == 0) for i, window in whole)), None)
-    if fault:
-        raise InputError(f"{origin}: the IMU {fault}")
+    faults = [gravity_fault(origin, window[1], settings) for window in windows[:2]]
+    if faults[0] and faults[-1]:  # a driver may send zeros while it starts
+        raise faults[0]
+    if settings.input.imu_gyro_unit is None:
+        for index, window in enumerate(windows[:-1] or windows):
+            if fault := rate_fault(origin, *window, at_start=index == 0 and not faults[0]):
+                raise fault
 
 
 class ImuWatch:
@@ -110,7 +114,7 @@ class ImuWatch:
         self._origin = origin
         self._window: list[ImuSample] = []
         self._started = started
-        self._fault: str | None = None
+        self._fault: InputError | None = None
 
     def push(self, sample: ImuSample, settings: Settings) -> None:
         window = self._window
@@ -120,7 +124,7 @@ class ImuWatch:
             raise too_fast(self._origin)
         window.append(sample)
         if self._fault:
-            raise InputError(f"{self._origin}: the IMU {self._fault}")
+            raise self._fault.with_traceback(None)
 
     def _judge(self, settings: Settings) -> None:
         window = self._window
@@ -130,9 +134,9 @@ class ImuWatch:
         window.clear()
         if len(sparse) < 3:
             return
-        self._fault = None if self._started else gravity_fault(forces, settings)
+        self._fault = None if self._started else gravity_fault(self._origin, forces, settings)
         if not self._fault and settings.input.imu_gyro_unit is None:
-            self._fault = rate_fault(rates, forces, at_start=not self._started)
+            self._fault = rate_fault(self._origin, rates, forces, at_start=not self._started)
         self._started = self._started or not self._fault
 
 

@@ -97,6 +97,10 @@ def _header(table: Table) -> list[str] | None:
     return None
 
 
+def names_imu_columns(table: Table) -> bool:
+    return _header(table) is not None
+
+
 def _scales(table: Table, columns: list[_Column], units: dict[str, float], configured: str | None) -> Array:
     scales = []
     for column in columns:

@@ -62,7 +62,7 @@ def read_stamps(path: Path) -> Array:
     return np.trim_zeros(np.array(stamps, np.int64), "b")
 
 
-def _data_files(folder: Path) -> dict[int, Path]:
+def data_files(folder: Path) -> dict[int, Path]:
     paths = sorted((folder / "data").glob("*.*"), reverse=True)  # so that .bin wins over .txt
     return {
         int(p.stem): p for p in paths if p.stem.isdecimal() and p.suffix in (".bin", ".txt", ".png", ".jpg")
@@ -114,7 +114,7 @@ class KittiDrive(Source):
     def _frames(self, name: str, sensor: str) -> list[_Frame]:
         """The frames that have both a file and a stamp, in order of time."""
         folder = self.folder / name
-        stamps, files = read_stamps(folder / "timestamps.txt"), _data_files(folder)
+        stamps, files = read_stamps(folder / "timestamps.txt"), data_files(folder)
         numbers = np.array([n for n in sorted(files) if n < len(stamps) and stamps[n]], int)
         if not len(numbers):
             raise InputError(
@@ -130,7 +130,7 @@ class KittiDrive(Source):
     def lacks(self, sensor: str) -> str | None:
         if sensor == "odometer":
             return "KITTI has no wheel odometry"
-        absent = [name for name in _FOLDERS.get(sensor, ()) if not _data_files(self.folder / name)]
+        absent = [name for name in _FOLDERS.get(sensor, ()) if not data_files(self.folder / name)]
         return f"it has no files in {absent[0]}/data, and --{sensor}-poses is not given" if absent else None
 
     def frame_stamps(self, sensor: str) -> Array:
@@ -188,7 +188,7 @@ class KittiDrive(Source):
                     frame.path, frame.stamp + offset, sweeps.get(frame.number, _SWEEP_S)
                 )
 
-        return Stream(frames[0].stamp + offset, frames[-1].stamp + offset, read)
+        return Stream(np.array([frame.stamp + offset for frame in frames]), read)
 
     def _pairs(self, offset: int) -> Stream:
         lefts, rights = (self._frames(name, "stereo") for name in _FOLDERS["stereo"])
@@ -205,7 +205,7 @@ class KittiDrive(Source):
                 pixels = [images.read_grey(frame.path, shape) for frame in (left, right)]
                 yield StereoPair(left.stamp + offset, pixels[0], pixels[1], cameras[0], cameras[1])
 
-        return Stream(lefts[0].stamp + offset, lefts[-1].stamp + offset, read)
+        return Stream(np.array([frame.stamp + offset for frame in lefts]), read)
 
     @cached_property
     def _places(self) -> Array:

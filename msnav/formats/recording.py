@@ -13,6 +13,7 @@ from msnav.estimates import Reference
 from msnav.formats import kitti, nmea, pos, tum
 from msnav.formats.config import load_settings
 from msnav.formats.imu_csv import read_imu
+from msnav.formats.remedy import SettingNeeded
 from msnav.formats.source import Source
 from msnav.formats.streams import Stream, gnss_stream, merged, pose_stream
 from msnav.formats.tally import Tally
@@ -136,11 +137,15 @@ def _check_overlap(spans: dict[str, tuple[int, int]], origins: dict[str, object]
     first, last = spans["imu"]
     for sensor, (start, end) in spans.items():
         if start > last + SECOND or end < first - SECOND:
-            offset = getattr(settings.input.time_offset_s, sensor) + (first - start) / SECOND
-            raise InputError(
+            # The one to move is the one that counts from switch-on.
+            moved, shift = ("imu", start - first) if first < _DATED < start else (sensor, first - start)
+            offset = round(getattr(settings.input.time_offset_s, moved) + shift / SECOND, 3)
+            raise SettingNeeded(
                 f"{origins[sensor]}: {sensor} runs from {format_stamp(start)} to {format_stamp(end)}, but the "
                 f"IMU from {format_stamp(first)} to {format_stamp(last)}. If they are one recording on two "
-                f"clocks, set input.time_offset_s.{sensor}; {offset:.3f} would make them start together."
+                f"clocks, set input.time_offset_s.{moved}; {offset} would make them start together.",
+                f"input.time_offset_s.{moved}",
+                offset,
             )
 
 
@@ -163,7 +168,7 @@ def open_recording(
     main = input or paths.get("imu")
     if main is None:
         raise InputError(
-            "There is nothing to read. Give a KITTI raw drive or a bag, or an IMU file with --imu."
+            "There is no IMU to run on. Give a KITTI raw drive or a bag, or an IMU file with --imu."
         )
     inputs = tuple(path for path in (input, config, *paths.values()) if path)
     tally = Tally()
@@ -176,9 +181,11 @@ def open_recording(
     _check_overlap(spans, {sensor: paths.get(sensor, main) for sensor in spans}, settings)
     for sensor in ("lidar", "stereo"):
         if sensor in used and configured(settings, sensor) is None:
-            raise InputError(
+            setting = ".".join(SETTING_OF[sensor])
+            raise SettingNeeded(
                 f"{paths.get(sensor, main)}: nothing says where the {sensor} sensor is against the IMU. "
-                f"Set {'.'.join(SETTING_OF[sensor])} in a config file."
+                f"Set {setting} in a config file.",
+                setting,
             )
     name = main.resolve().name if main.is_dir() else main.stem
     return Recording(name, settings, used, spans["imu"], inputs, tally.counts, source, files)

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
 
+import numpy as np
+
 from msnav.geometry.arrays import Array
 from msnav.geometry.trajectory import Trajectory
 from msnav.measurements import GnssFix, GnssVelocity, ImuSample, Measurement, SlamPose, Source
@@ -18,9 +20,16 @@ _BLOCK = 4096  # stamps turned into Python integers at once
 class Stream:
     """Measurements in order of their stamps. ``read`` starts from the beginning each time."""
 
-    first: int
-    last: int
+    stamps: Array
     read: Callable[[], Iterator[Measurement]]
+
+    @property
+    def first(self) -> int:
+        return int(self.stamps[0])
+
+    @property
+    def last(self) -> int:
+        return int(self.stamps[-1])
 
 
 def imu_stream(stamps: Array, rates: Array, forces: Array) -> Stream:
@@ -29,18 +38,16 @@ def imu_stream(stamps: Array, rates: Array, forces: Array) -> Stream:
             block = slice(start, start + _BLOCK)
             yield from map(ImuSample, stamps[block].tolist(), rates[block].copy(), forces[block].copy())
 
-    return Stream(int(stamps[0]), int(stamps[-1]), read)
+    return Stream(stamps, read)
 
 
 def pose_stream(source: Source, poses: Trajectory, offset: int) -> Stream:
-    stamps = (poses.stamps + offset).tolist()
-    return Stream(
-        stamps[0], stamps[-1], lambda: (SlamPose(source, t, poses.pose(i)) for i, t in enumerate(stamps))
-    )
+    stamps = poses.stamps + offset
+    return Stream(stamps, lambda: (SlamPose(source, t, poses.pose(i)) for i, t in enumerate(stamps.tolist())))
 
 
 def gnss_stream(epochs: Sequence[GnssFix | GnssVelocity]) -> Stream:
-    return Stream(epochs[0].stamp, epochs[-1].stamp, lambda: iter(epochs))
+    return Stream(np.array([epoch.stamp for epoch in epochs]), lambda: iter(epochs))
 
 
 def merged(streams: Iterable[Iterator[Measurement]]) -> Iterator[Measurement]:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from msnav.errors import InputError
+from msnav.formats.remedy import SettingNeeded
 from msnav.formats.text import quoted
 from msnav.settings import Settings
 
@@ -113,8 +114,10 @@ def choose(role: str, found: list[str], origin: object) -> str:
     if len(found) > 1:
         second = ", input.topics.gnss2_fix to a second antenna's" if role == "gnss_fix" else ""
         leave = "" if role == "imu" else ', or set it to "" to go without'
-        raise InputError(
+        raise SettingNeeded(
             f"{origin}: several topics could be {role}: {listed(found)}. "
-            f"Set input.topics.{role} to one of them{second}{leave}."
+            f"Set input.topics.{role} to one of them{second}{leave}.",
+            f"input.topics.{role}",
+            min(found, key=lambda name: ("raw" not in name, len(name), name)),
         )
     return found[0]
