@@ -4,6 +4,8 @@ from pathlib import Path
 
 from setuptools import find_packages, setup
 
+NODES = ("ins_node", "lidar_node", "stereo_odometry", "stereo_bridge", "fusion_node", "bag_player")
+
 
 def shared(folder: str) -> tuple[str, list[str]]:
     return f"share/msnav/{folder}", sorted(str(path) for path in Path(folder).glob("*.*"))
@@ -19,12 +21,15 @@ setup(
     package_data={"msnav": ["py.typed"]},
     data_files=[
         ("share/ament_index/resource_index/packages", ["resource/msnav"]),
+        ("share/msnav", ["package.xml"]),
         shared("config"),
+        shared("launch"),
+        shared("rviz"),
     ],
     install_requires=[
         "embreex",
+        "lz4",
         "matplotlib",
-        "mcap",
         "numba>=0.59",
         "numpy",
         "opencv-python-headless",
@@ -32,13 +37,16 @@ setup(
         "pynmeagps",
         "pyyaml",
         "rich",
-        "rosbags>=0.10",
+        "rosbags>=0.10.11",
         "scipy",
+        "trimesh",
         "typer",
+        "zstandard",
     ],
     extras_require={
         "test": [
             "filterpy",
+            "mcap",
             "mypy",
             "pillow",
             "pyproj",
@@ -50,6 +58,11 @@ setup(
         ],
         "benchmark": ["kiss-icp", "pypatchworkpp", "python-ins", "rko-lio", "small_gicp"],
     },
-    entry_points={"console_scripts": ["msnav = msnav.cli.main:main"]},
+    entry_points={
+        "console_scripts": [
+            "msnav = msnav.cli.main:main",
+            *(f"{name} = msnav.nodes.main:{name}" for name in NODES),
+        ]
+    },
     zip_safe=False,
 )

@@ -1,0 +1,21 @@
+"""Fuse live sensors: ros2 launch msnav fusion.launch.py config:=my.yaml sensors:=imu,lidar,gnss"""
+
+from launch.actions import DeclareLaunchArgument
+
+from launch import LaunchDescription
+from msnav.formats.config import load_settings
+from msnav.nodes import graph, launching
+
+
+def members(arguments: launching.Arguments) -> list[graph.Member]:
+    settings = load_settings(launching.path_of(arguments, "config"))
+    return graph.navigation(settings, graph.parse_sensors(arguments["sensors"]))
+
+
+def generate_launch_description() -> LaunchDescription:
+    sensors = "Those of imu,lidar,stereo,gnss,odometer that the vehicle has."
+    return launching.describe(
+        members,
+        DeclareLaunchArgument("sensors", default_value="imu,lidar", description=sensors),
+        use_sim_time=False,
+    )

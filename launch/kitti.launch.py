@@ -1,0 +1,17 @@
+"""Replay a bag or a KITTI raw drive through the graph: ros2 launch msnav kitti.launch.py bag:=PATH"""
+
+from pathlib import Path
+
+from launch.actions import DeclareLaunchArgument
+
+from launch import LaunchDescription
+from msnav.nodes import launching
+
+
+def generate_launch_description() -> LaunchDescription:
+    return launching.describe(
+        lambda arguments: launching.replay(Path(arguments["bag"]).expanduser(), arguments),
+        DeclareLaunchArgument("bag", description="A bag, or the folder of a KITTI raw drive."),
+        *launching.replay_arguments(),
+        use_sim_time=True,
+    )

@@ -1,0 +1,30 @@
+"""msnav demo"""
+
+import logging
+import tempfile
+from pathlib import Path
+
+from msnav.cli import options
+
+log = logging.getLogger("msnav.demo")
+
+
+def demo(out: options.Out = Path("results/demo"), overwrite: options.Overwrite = False) -> None:
+    """Simulate a short street drive, fuse it and write a report. Nothing is downloaded."""
+    from msnav.cli.live import live
+    from msnav.cli.progress import progress_bar
+    from msnav.cli.run import run
+    from msnav.nodes.dds import ros_is_installed
+    from msnav.simulation.drive import Simulation
+    from msnav.simulation.scenario import load_scenario
+
+    with tempfile.TemporaryDirectory(prefix="msnav-") as folder:
+        with progress_bar("Simulating a street") as progress:
+            Simulation(load_scenario("demo")).write(Path(folder), progress)
+        bag = Path(folder, "bag").rename(Path(folder, "demo"))  # the result takes its name from the bag
+        if ros_is_installed():
+            log.info("Fusing the drive in the ROS 2 node graph. The first run also compiles.")
+            live(bag, out, rate=0.0, overwrite=overwrite)
+        else:
+            log.info("ROS 2 is not installed, so the offline runner fuses the drive, with the same result.")
+            run(out, bag, overwrite=overwrite)

@@ -1,0 +1,46 @@
+"""msnav live"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from msnav.cli import options
+from msnav.errors import InputError
+
+
+def live(
+    bag: Annotated[Path, typer.Argument(help="A bag or a KITTI raw drive.")],
+    out: options.Out,
+    config: options.Config = None,
+    rate: Annotated[float, typer.Option(metavar="R", help="Speed; 0 is as fast as the nodes can go.")] = 1.0,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Play a recording through the ROS 2 nodes, and write the same results as run."""
+    from msnav.cli.progress import progress_bar
+    from msnav.evaluation.publish import summary, write_run
+    from msnav.formats.output import mark_partial, result_folder
+    from msnav.formats.playback import open_playback
+    from msnav.nodes import dds, graph
+    from msnav.nodes.replay import run_graph
+    from msnav.notes import noted
+
+    if not dds.ros_is_installed():
+        raise InputError(
+            "msnav live needs ROS 2, and rclpy or tf2_msgs is missing. Source ROS, or run `make setup` in "
+            "msnav's checkout. `msnav run` gives the same result without ROS."
+        )
+    with noted() as notes:
+        playback = open_playback(bag, config)
+        recording, members = playback.recording, graph.replay(playback, bag, config, rate)
+        with result_folder(out, recording.inputs, overwrite) as staging:
+            with progress_bar(f"Playing {recording.name}") as progress:
+                result = run_graph(recording, members, progress, notes)
+            result.notes = notes
+            if result.partial:
+                mark_partial(staging)
+            metrics = write_run(result, recording.reference(), staging)
+    print(summary(metrics))
+    if result.partial:
+        raise typer.Exit(130)
+    print(f"Report: {out / 'report.html'}")

@@ -1,0 +1,178 @@
+"""fusion_node: the cascaded filter, a little behind the present."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections import Counter
+from functools import partial
+from typing import Any
+
+import numpy as np
+from std_msgs.msg import Float64MultiArray
+
+from msnav.errors import InputError
+from msnav.estimates import Epoch
+from msnav.formats.decode import stamp_of
+from msnav.formats.topics import ODOMETRY, ROLES, topic_name
+from msnav.fusion import navigator
+from msnav.geometry.timescales import SECOND
+from msnav.measurements import ImuSample, InitialState, OdometryUpdate, Source
+from msnav.nodes import journal, messages
+from msnav.nodes.fusion_outputs import FusionOutputs
+from msnav.nodes.graph import parse_sensors
+from msnav.nodes.inputs import Input
+from msnav.nodes.shell import Shell
+
+log = logging.getLogger("msnav.node")
+
+_AIDS = {"gnss_fix": False, "gnss_velocity": True, "gnss2_fix": True, "wheel_odometry": False}  # optional?
+_OPENING = 10_000  # measurements kept from the start, to run again when /tf_static comes late
+_STALE_START = 5 * SECOND  # a given start from this long before the first IMU sample no longer holds
+_STEP_TOLERANCE_M = 0.05
+
+
+class FusionNode(Shell):
+    SECTIONS = ("imu", "start", "gnss", "fusion")
+    warm_up = staticmethod(navigator.warm_up)
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        sensors = self.parameter("sensors", "imu,lidar", "Those of imu,lidar,stereo,gnss,odometer to fuse.")
+        self._sensors = parse_sensors(sensors)
+        self._outputs = FusionOutputs(self, self.settings.frames)
+        self._state = self.relay(messages.STATE_TOPIC, Float64MultiArray)
+        self._writer = journal.EpochWriter(self.journal) if self.journal else None
+        self._given: InitialState | None = None
+        self._seconds, self._epochs = 0.0, 0
+        if self.settings.input.topics.initial_state != "":
+            topic = topic_name(self.settings, "initial_state")
+            self.inputs.append(Input(self, topic, [ODOMETRY], self._receive_start, 1, latched=True))
+        self.listen("imu", self._push, leads=True)
+        for role, optional in _AIDS.items():
+            if ROLES[role].sensor in self._sensors:
+                self.listen(role, self._push, optional=optional)
+        for source in ("lidar", "stereo"):
+            if source in self._sensors:
+                self.listen_to_node(f"{source}/odometry", [ODOMETRY], partial(self._receive_update, source))
+
+    def start(self) -> None:
+        self._opening: list[Any] | None = []
+        self._first_sample: int | None = None
+        self._published = 0
+        self._previous: dict[Source, OdometryUpdate] = {}
+        self._outputs.clear()
+        self._make_navigator()
+
+    def _make_navigator(self) -> None:
+        self._placed = self.decoder.resolved()
+        self._navigator = navigator.Navigator(self._placed, self._sensors)
+        self._offer_start()
+
+    def reset(self) -> None:
+        if self._writer and self._published:
+            log.warning("The filter was reset, so the result ends there.")
+            self.finish()
+            self._writer = None
+        super().reset()
+
+    def _receive_start(self, message: Any) -> None:
+        self._given = self.decoder.initial_state(message)
+        self._offer_start()
+
+    def _offer_start(self) -> None:
+        if self._given and self._first_sample is not None:
+            if self._given.stamp >= self._first_sample - _STALE_START:
+                self._navigator.push(self._given)
+            else:
+                log.warning("The state on initial_state is from long before this start, and is not used.")
+
+    def _receive_update(self, source: Source, message: Any) -> None:
+        update = messages.read_update(message, source, stamp_of(message))
+        if update is None:
+            self.events[f"{source}.not_finite"] += 1
+            return
+        previous = self._previous.get(source)
+        if previous and previous.stamp - SECOND < update.stamp <= previous.stamp:
+            previous = None  # late or repeated: the filter sorts that out
+        else:
+            self._previous[source] = update
+        if update.valid and previous and not _follows(previous, update):
+            self.events[f"{source}.broken_chain"] += 1
+            update = OdometryUpdate.invalid(source, update.stamp, update.pose)
+        self._push(update)
+
+    def _push(self, measurement: Any) -> None:
+        if self._first_sample is None and isinstance(measurement, ImuSample):
+            self._first_sample = measurement.stamp
+            self._offer_start()
+        if self.decoder.resolved() is not self._placed:
+            self._take_new_extrinsics()
+        if self._opening is not None:
+            self._opening.append(measurement)
+            self._opening = self._opening if len(self._opening) < _OPENING else None
+        began = time.perf_counter()
+        try:
+            epochs = self._navigator.push(measurement)
+        except InputError:
+            if not self.journal:  # the filter would refuse everything from here on
+                self.reset()
+            raise
+        self._seconds += time.perf_counter() - began
+        self._publish(epochs)
+
+    def _take_new_extrinsics(self) -> None:
+        """The filter is built around its lever arms, so with new ones it runs again from the start."""
+        old, self._placed = self._placed, self.decoder.resolved()
+        if (old.gnss, old.vehicle) == (self._placed.gnss, self._placed.vehicle):
+            return
+        if self._opening is None:
+            log.warning(
+                "/tf_static has moved an antenna or the base. To use that, call %s/reset.", self.get_name()
+            )
+            return
+        self._make_navigator()
+        for measurement in self._opening:
+            self._publish(self._navigator.push(measurement))
+
+    def _publish(self, epochs: list[Epoch]) -> None:
+        epochs = [epoch for epoch in epochs if epoch.fused.stamp > self._published]
+        if not epochs:
+            return
+        frame, self._published = self._navigator.frame, epochs[-1].fused.stamp
+        self._state.message.data = messages.pack_state(epochs[-1].fused, frame)
+        self._state.send()
+        self._epochs += len(epochs)
+        for epoch in epochs:
+            self._outputs.send(epoch, frame, self.body_from_base)
+            if self._writer:
+                self._writer.write(epoch, frame)
+
+    def tick(self) -> None:
+        super().tick()
+        self._outputs.send_paths()
+
+    def finish(self) -> None:
+        self._publish(self._navigator.flush(-self.settings.input.time_offset_s.nanoseconds("imu")))
+        if self._writer:
+            self._writer.close()
+
+    def estimator_counts(self) -> Counter[str]:
+        return self._navigator.counts
+
+    def faults(self) -> dict[str, str]:
+        return self._navigator.faults() if self._first_sample else {}
+
+    def summary(self) -> dict[str, Any]:
+        return super().summary() | {
+            "timing_ms": {"fusion_per_epoch": 1e3 * self._seconds / max(self._epochs, 1)},
+            "calibration": self._navigator.calibration(),
+            "whole": self._writer is not None,
+        }
+
+
+def _follows(previous: OdometryUpdate, update: OdometryUpdate) -> bool:
+    """Whether the pose moved as the velocity says. If not, a lost message may have told of a restart."""
+    moved = np.linalg.norm(update.pose.translation - previous.pose.translation)
+    expected = np.linalg.norm(update.velocity) * (update.stamp - previous.stamp) / SECOND
+    return bool(abs(moved - expected) < _STEP_TOLERANCE_M)

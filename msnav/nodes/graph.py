@@ -1,0 +1,93 @@
+"""Which nodes run, with which parameters. The launch files and ``msnav live`` both start from here."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from msnav.errors import InputError
+from msnav.formats.config import updated
+from msnav.formats.topics import ROLES, is_rectified
+from msnav.measurements import SENSORS
+from msnav.nodes.parameters import to_parameters
+from msnav.settings import Settings
+
+if TYPE_CHECKING:
+    from msnav.formats.playback import Playback
+
+PLAYER = "bag_player"
+
+
+@dataclass(frozen=True)
+class Member:
+    name: str
+    executable: str
+    parameters: dict[str, Any] = field(default_factory=dict)
+
+
+def parse_sensors(text: str) -> frozenset[str]:
+    sensors = frozenset(filter(None, (name.strip() for name in text.split(","))))
+    if unknown := sensors - set(SENSORS):
+        raise InputError(f"sensors: unknown {', '.join(sorted(unknown))}. Choose from {','.join(SENSORS)}.")
+    return sensors | {"imu"}
+
+
+def checked_rate(rate: float | str) -> float:
+    with suppress(ValueError):
+        if 0 <= float(rate) < math.inf:
+            return float(rate)
+    raise InputError(f"The rate is {rate}. Give a positive number, or 0 for as fast as the nodes can go.")
+
+
+def navigation(settings: Settings, sensors: Collection[str]) -> list[Member]:
+    """The nodes for these sensors, each before those that it feeds.
+
+    Where the settings name a topic of outside poses, they take the place of msnav's own front end.
+    """
+    shared = to_parameters(settings)
+    topics = settings.input.topics
+    members = []
+    if "lidar" in sensors and topics.lidar_pose:
+        members.append(Member("lidar_bridge", "stereo_bridge", {**shared, "source": "lidar"}))
+    elif "lidar" in sensors:
+        members.append(Member("lidar_node", "lidar_node", shared))
+    if "stereo" in sensors:
+        if not topics.stereo_pose:
+            members.append(Member("stereo_odometry", "stereo_odometry", shared))
+        members.append(Member("stereo_bridge", "stereo_bridge", shared))
+    fused = ",".join(name for name in SENSORS if name in sensors)
+    members.append(Member("fusion_node", "fusion_node", {**shared, "sensors": fused}))
+    return [*members, Member("ins_node", "ins_node", shared)]
+
+
+def replay_topics(playback: Playback) -> dict[str, str]:
+    """Where the player puts each stream: on its default topic, which follows the namespace."""
+    topics = {}
+    for role, (recorded, _) in playback.topics.items():
+        topics[role] = ROLES[role].default if role in ROLES else f"/{role}"
+        if is_rectified(recorded):  # only its name tells
+            topics[role] = topics[role].replace("image_raw", "image_rect")
+    return topics
+
+
+def replay(
+    playback: Playback, bag: Path, config: Path | None, rate: float | str, loop: bool = False
+) -> list[Member]:
+    """The player, then the nodes for what it plays."""
+    recording = playback.recording
+    topics: dict[str, str | None] = {role: None if role.endswith("_pose") else "" for role in ROLES}
+    topics |= {role: topic for role, topic in replay_topics(playback).items() if role in ROLES}
+    members = navigation(updated(playback.settings, {"input": {"topics": topics}}), recording.sensors)
+    parameters = {
+        "bag": str(bag.resolve()),
+        "config": str(config.resolve()) if config else "",
+        "sensors": ",".join(name for name in SENSORS if name in recording.sensors),
+        "rate": checked_rate(rate),
+        "loop": loop,
+        "wait_for": ",".join(member.name for member in members),
+    }
+    return [Member(PLAYER, PLAYER, parameters), *members]

@@ -1,0 +1,67 @@
+"""ins_node: the filter's latest state carried to each IMU sample, as odometry and on /tf."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from nav_msgs.msg import Odometry
+
+from msnav.formats.encode import fill_header
+from msnav.geometry.timescales import SECOND
+from msnav.ins import tracker
+from msnav.measurements import ImuSample
+from msnav.nodes import messages
+from msnav.nodes.broadcaster import Broadcaster
+from msnav.nodes.inputs import Input
+from msnav.nodes.outputs import DEPTH, Output
+from msnav.nodes.shell import Shell
+
+
+class InsNode(Shell):
+    SECTIONS = ("imu", "fusion")
+    warm_up = staticmethod(tracker.warm_up)
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self._odometry = Output(self, "ins/odometry", Odometry)
+        self._odometry.message.child_frame_id = self.settings.frames.base
+        self._broadcaster = Broadcaster(self)
+        self.listen("imu", self._push, leads=True)
+        self.inputs.append(
+            Input(self, messages.STATE_TOPIC, [messages.STATE_TYPE], self._receive_state, DEPTH)
+        )
+
+    def start(self) -> None:
+        self._tracker = tracker.InsTracker(self.settings.imu)
+        self._corrected = self._now = 0
+        self._broadcaster.clear()
+
+    def _receive_state(self, message: Any) -> None:
+        if state := messages.unpack_state(message.data):
+            self.laps.follow(state[0].stamp, self._correct, state)
+
+    def _correct(self, state: Any) -> None:
+        self._tracker.correct(*state)
+        self._corrected = state[0].stamp
+
+    def _push(self, sample: ImuSample) -> None:
+        tracked = self._tracker.push(sample)
+        if tracked is None:
+            return
+        self._now, body_from_base = sample.stamp, self.body_from_base
+        if self._odometry.wanted:
+            fill_header(self._odometry.message.header, sample.stamp, self.settings.frames.map)
+            messages.fill_estimate(self._odometry.message, tracked.estimate, body_from_base)
+            self._odometry.send()
+        self._broadcaster.send(sample.stamp, tracked.estimate.pose, tracked.odom_from_body, body_from_base)
+
+    def tick(self) -> None:
+        self._broadcaster.watch()
+        super().tick()
+
+    def faults(self) -> dict[str, str]:
+        faults = self._broadcaster.faults()
+        coasted = (self._now - self._corrected) / SECOND
+        if coasted > self.settings.fusion.max_lag_s + 1.0:
+            faults["ins"] = f"coasting on the IMU for {coasted:.0f} s, with no correction from fusion_node"
+        return faults

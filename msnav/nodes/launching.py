@@ -1,0 +1,103 @@
+"""Turn a graph into actions for ``ros2 launch``."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
+from launch_ros.actions import Node
+from launch_ros.parameter_descriptions import ParameterValue
+
+from launch import LaunchDescription
+from msnav.nodes import dds, graph
+from msnav.nodes.graph import Member
+from msnav.resources import shared_file
+
+Arguments = Mapping[str, str]
+
+_RESPAWN_DELAY_S = 1.0
+_SWITCH = ["true", "false", "True", "False"]
+
+
+def describe(
+    members: Callable[[Arguments], list[Member]], *own: DeclareLaunchArgument, use_sim_time: bool
+) -> LaunchDescription:
+    """A launch description with the arguments that all launch files share, and the file's ``own``."""
+    shared = [
+        DeclareLaunchArgument("config", default_value="", description="A YAML file of msnav's settings."),
+        DeclareLaunchArgument("namespace", default_value="", description="Of all nodes and their topics."),
+        switch("rviz", False, "Start RViz 2 with msnav's layout."),
+        switch("use_sim_time", use_sim_time, "Follow /clock."),
+    ]
+
+    def start(context: Any) -> list[Node]:
+        arguments = context.launch_configurations
+        nodes = [_node(member, arguments) for member in members(arguments)]
+        return [*nodes, _rviz(arguments)] if is_on(arguments, "rviz") else nodes
+
+    return LaunchDescription([*own, *shared, OpaqueFunction(function=start)])
+
+
+def switch(name: str, default: bool, description: str) -> DeclareLaunchArgument:
+    value = str(default).lower()
+    return DeclareLaunchArgument(name, default_value=value, choices=_SWITCH, description=description)
+
+
+def is_on(arguments: Arguments, name: str) -> bool:
+    return arguments[name].lower() == "true"
+
+
+def path_of(arguments: Arguments, name: str) -> Path | None:
+    return Path(arguments[name]).expanduser() if arguments[name] else None
+
+
+def replay_arguments() -> list[DeclareLaunchArgument]:
+    rate = "Speed of the replay; 0 is as fast as the nodes can go."
+    return [
+        DeclareLaunchArgument("rate", default_value="1.0", description=rate),
+        switch("loop", False, "Start again at the end."),
+    ]
+
+
+def replay(bag: Path, arguments: Arguments) -> list[Member]:
+    """The graph that plays a recording, as ``replay_arguments`` ask."""
+    from msnav.formats.playback import open_playback
+
+    config = path_of(arguments, "config")
+    playback = open_playback(bag, config)
+    return graph.replay(playback, bag, config, arguments["rate"], is_on(arguments, "loop"))
+
+
+def _node(member: Member, arguments: Arguments) -> Node:
+    parameters = {
+        name: ParameterValue(value, value_type=str) if isinstance(value, str) else value
+        for name, value in member.parameters.items()
+    }
+    is_player = member.name == graph.PLAYER
+    parameters["use_sim_time"] = is_on(arguments, "use_sim_time") and not is_player
+    return Node(
+        package="msnav",
+        executable=member.executable,
+        name=member.name,
+        namespace=arguments["namespace"] or None,
+        parameters=[parameters],
+        output="screen",
+        respawn=not is_player,
+        respawn_delay=_RESPAWN_DELAY_S,
+        on_exit=Shutdown(reason="the replay is over") if is_player and not is_on(arguments, "rviz") else None,
+    )
+
+
+def _rviz(arguments: Arguments) -> Node:
+    return Node(
+        package="rviz2",
+        executable="rviz2",
+        namespace=arguments["namespace"] or None,  # the layout's topics are relative
+        arguments=["-d", str(shared_file("rviz/msnav.rviz"))],
+        parameters=[{"use_sim_time": is_on(arguments, "use_sim_time")}],
+        additional_env=dds.transport_variables(os.environ),
+        on_exit=Shutdown(reason="RViz was closed"),
+    )

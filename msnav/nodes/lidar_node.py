@@ -1,0 +1,74 @@
+"""lidar_node: point clouds and IMU samples in, one odometry update a scan out."""
+
+from __future__ import annotations
+
+from collections import Counter, deque
+from typing import Any
+
+from msnav.estimates import SegmentedScan
+from msnav.lidar import odometry
+from msnav.measurements import ImuSample, OdometryUpdate, Scan
+from msnav.nodes import journal
+from msnav.nodes.lidar_display import LidarDisplay
+from msnav.nodes.shell import Shell
+from msnav.nodes.updates import UpdateOutputs
+
+_MOST_HELD = {ImuSample: 2000, Scan: 20}  # while the extrinsics are still to come
+
+
+class LidarNode(Shell):
+    SECTIONS = ("lidar",)
+    warm_up = staticmethod(odometry.warm_up)
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self._odometry: odometry.LidarOdometry | None = None
+        self._outputs = UpdateOutputs(self, "lidar")
+        self._display = LidarDisplay(self, self.settings.frames.base)
+        self.listen("imu", self._push, leads=True)
+        self.listen("points", self._push)
+
+    def start(self) -> None:
+        self._odometry = None
+        self._held: dict[type, deque[Any]] = {kind: deque(maxlen=most) for kind, most in _MOST_HELD.items()}
+
+    def _push(self, measurement: ImuSample | Scan) -> None:
+        if self._odometry:
+            self._publish(self._odometry.push(measurement))
+            return
+        self._held[type(measurement)].append(measurement)
+        if not self.decoder.missing("lidar"):
+            self._odometry = odometry.LidarOdometry(self.decoder.resolved().lidar)
+            for held in self._held.values():
+                while held:
+                    self._push(held.popleft())
+
+    def _publish(self, updates: list[OdometryUpdate]) -> None:
+        for update in updates:
+            self._outputs.send(update)
+        if updates:
+            self._display.show(updates[-1], self._segmented, self.body_from_base)
+
+    def _segmented(self) -> SegmentedScan | None:
+        return self._odometry.segmented() if self._odometry else None
+
+    def finish(self) -> None:
+        if self._odometry:
+            self._publish(self._odometry.flush())
+        if self.journal and (scan := self._segmented()):
+            journal.write_scan(self.journal, scan)
+
+    def estimator_counts(self) -> Counter[str]:
+        return self._odometry.counts if self._odometry else Counter()
+
+    def faults(self) -> dict[str, str]:
+        if self._held[Scan] and (missing := self.decoder.missing("lidar")):
+            return {"extrinsics": missing}
+        if self._outputs.failing:
+            return {"lidar": "scans do not match; the view is blocked or bare, or the extrinsics are wrong"}
+        return {}
+
+    def summary(self) -> dict[str, Any]:
+        scans = self.estimator_counts()["lidar.scans"]
+        timing = {"lidar_per_scan": 1e3 * self._odometry.seconds / scans} if self._odometry and scans else {}
+        return super().summary() | {"timing_ms": timing}

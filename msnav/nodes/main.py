@@ -1,0 +1,58 @@
+"""The executables. Signals and the environment are put in order before anything heavy is imported."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable
+from functools import partial
+from importlib import import_module
+
+from msnav.errors import InputError
+from msnav.nodes import dds
+
+
+def _on_signals(action: Callable[[], None]) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: action())
+
+
+def _serve(executable: str, class_name: str) -> None:
+    _on_signals(partial(os._exit, 0))  # nothing can be lost yet, and compiling may take a while
+    if not dds.ros_is_installed():
+        raise InputError(f"{executable} needs ROS 2. Source it, or run `make setup` in msnav's checkout.")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are small; BLAS threads only spin
+    os.environ.update(dds.transport_variables(os.environ))
+    import rclpy
+    from rclpy.signals import SignalHandlerOptions
+
+    kind = getattr(import_module(f"msnav.nodes.{executable}"), class_name)
+    kind.warm_up()
+    stop = threading.Event()
+    _on_signals(stop.set)
+    rclpy.init(signal_handler_options=SignalHandlerOptions.NO)  # ROS must outlive the signal, to flush
+    try:
+        kind(executable).serve(stop)
+    finally:
+        rclpy.shutdown()
+
+
+def _run(executable: str, class_name: str) -> None:
+    try:
+        _serve(executable, class_name)
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+
+
+ins_node = partial(_run, "ins_node", "InsNode")
+lidar_node = partial(_run, "lidar_node", "LidarNode")
+stereo_odometry = partial(_run, "stereo_odometry", "StereoOdometryNode")
+stereo_bridge = partial(_run, "stereo_bridge", "BridgeNode")
+fusion_node = partial(_run, "fusion_node", "FusionNode")
+bag_player = partial(_run, "bag_player", "BagPlayer")
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]]()
