@@ -17,6 +17,7 @@ from msnav.geometry.arrays import Array
 from msnav.geometry.trajectory import Trajectory
 from msnav.geometry.wgs84 import LocalFrame
 from msnav.measurements import GnssFix, InitialState, Measurement
+from msnav.simulation.config import fitting_settings
 from msnav.simulation.gnss import Gnss
 from msnav.simulation.imu import Imu
 from msnav.simulation.motion import States
@@ -24,7 +25,6 @@ from msnav.simulation.noise import sample_times
 from msnav.simulation.odometer import Odometer
 from msnav.simulation.platform import Platform
 from msnav.simulation.scenario import Scenario
-from msnav.simulation.sensors import DATA_SHEET_KEYS, IMU_PRESETS
 from msnav.simulation.stereo import Stereo
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ class Simulation:
         return frozenset(name for name in names if getattr(self.scenario, name) is not None)
 
     def measurements(self) -> Iterator[Measurement]:
-        """The initial state, if the scenario gives it, and then all sensors' data in the order of their stamps."""
+        """The initial state, if the scenario gives it, then all sensors' data in stamp order."""
         if self.scenario.known_start:
             yield self.initial_state
         streams: list[Iterable[Measurement]] = [self.imu.samples()]
@@ -117,22 +117,7 @@ class Simulation:
     @property
     def config(self) -> dict[str, Any]:
         """A settings layer with what the vehicle's owner would know: data sheets and drawings."""
-        scenario = self.scenario
-        # A filter needs some noise, so an error-free IMU is described as the best real one.
-        best = dict(zip(DATA_SHEET_KEYS, IMU_PRESETS["rqh"], strict=True))
-        imu = {key: getattr(scenario.imu, key) or float(best[key]) for key in DATA_SHEET_KEYS}
-        layer: dict[str, Any] = {
-            "imu": imu | {"bias_correlation_s": scenario.imu.bias_correlation_s},
-            "vehicle": {"body_from_vehicle": {"translation_m": [0.0 - x for x in scenario.imu.position_m]}},
-        }
-        if scenario.gnss:
-            arms = {"lever_arm_m", "second_lever_arm_m"}
-            layer["gnss"] = scenario.gnss.model_dump(mode="json", include=arms, exclude_none=True)
-        if scenario.stereo:
-            layer["stereo"] = {"body_from_camera": scenario.stereo.body_from_camera.model_dump(mode="json")}
-        if scenario.lidar:
-            layer["lidar"] = {"body_from_lidar": scenario.lidar.mount.model_dump(mode="json")}
-        return layer
+        return fitting_settings(self.scenario)
 
     def write(self, folder: Path, progress: Callable[[float], None] | None = None) -> None:
         """Write bag/, truth.tum and config.yaml. ``progress`` is told the share that is done."""

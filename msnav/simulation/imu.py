@@ -1,7 +1,7 @@
 """What an IMU feels on the turning Earth, and how a real one errs.
 
 Motion is differentiated in a Cartesian frame that is fixed to the Earth. Transport rate and the radii of
-curvature do not appear there, so this model shares no such term with a mechanization in latitude and longitude.
+curvature do not appear there, so a mistake in a mechanization's local-level terms cannot recur here.
 """
 
 from __future__ import annotations

@@ -11,6 +11,13 @@ from scipy.spatial.transform import Rotation
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 
+_NEXT, _LAST = np.array((1, 2, 0)), np.array((2, 0, 1))
+
+
+def cross(a: Array, b: Array) -> Array:
+    """As ``np.cross``, without the overhead that it has on the small arrays of one scan."""
+    return a[..., _NEXT] * b[..., _LAST] - a[..., _LAST] * b[..., _NEXT]
+
 
 def rotate(rotations: Array, vectors: Array) -> Array:
     return np.einsum("nij,nj->ni", rotations, vectors)
@@ -40,8 +47,8 @@ class States:
     def carried(self, body_from_part: Pose) -> States:
         """The motion of a part that is fixed to the body."""
         arm, turn = body_from_part.translation, body_from_part.rotation
-        swing = np.cross(self.angular_rates, arm)
-        pull = np.cross(self.angular_accelerations, arm) + np.cross(self.angular_rates, swing)
+        swing = cross(self.angular_rates, arm)
+        pull = cross(self.angular_accelerations, arm) + cross(self.angular_rates, swing)
         return States(
             self.positions + self.rotations @ arm,
             self.velocities + rotate(self.rotations, swing),
@@ -92,4 +99,4 @@ class Motion:
 
 def _conjugate_times(q: Array, p: Array) -> Array:
     """The vector part of conj(q) p."""
-    return q[:, 3:] * p[:, :3] - p[:, 3:] * q[:, :3] - np.cross(q[:, :3], p[:, :3])
+    return q[:, 3:] * p[:, :3] - p[:, 3:] * q[:, :3] - cross(q[:, :3], p[:, :3])

@@ -11,6 +11,7 @@ from msnav.geometry.compiled import kernel
 
 _MIN_RANGE_M = 0.5
 _GRAZING_SHARE = 0.3  # of the intensity that a rough surface returns at any incidence
+_CULLING_MARGIN_M = 0.1  # for the motion within one fan
 _SPECKLE = 0.1
 _DIM = 0.1  # a surface this dark is seen to half the full range, and a brighter one farther
 
@@ -51,39 +52,66 @@ def hit_boxes(
 ) -> None:
     """Shorten the rays that meet a moving box first.
 
-    The rays come in fans of ``fan``, none more than ``spread`` radians from the middle one.
+    The rays come in flat fans of ``fan``, none more than ``spread`` radians from the middle one.
     """
     cos, sin = math.cos(spread), math.sin(spread)
+    radii = np.empty(len(centres))
     for box in range(len(centres)):
-        radius = math.sqrt(half_sizes[box, 0] ** 2 + half_sizes[box, 1] ** 2 + half_sizes[box, 2] ** 2) + 0.1
-        for first in range(0, len(times), fan):
-            middle = first + fan // 2
-            along = square = 0.0
-            for k in range(3):
-                gap = centres[box, k] + velocities[box, k] * times[middle] - origins[middle, k]
-                along += gap * directions[middle, k]
-                square += gap * gap
-            if math.sqrt(max(square - along * along, 0.0)) * cos - along * sin > radius:
+        radii[box] = math.sqrt(half_sizes[box, 0] ** 2 + half_sizes[box, 1] ** 2 + half_sizes[box, 2] ** 2)
+    for first in range(0, len(times), fan):
+        middle, last = first + fan // 2, first + fan - 1
+        ax, ay, az = directions[first, 0], directions[first, 1], directions[first, 2]
+        bx, by, bz = directions[last, 0], directions[last, 1], directions[last, 2]
+        nx, ny, nz = ay * bz - az * by, az * bx - ax * bz, ax * by - ay * bx
+        length = math.sqrt(nx * nx + ny * ny + nz * nz)
+        for box in range(len(centres)):
+            x = centres[box, 0] + velocities[box, 0] * times[middle] - origins[middle, 0]
+            y = centres[box, 1] + velocities[box, 1] * times[middle] - origins[middle, 1]
+            z = centres[box, 2] + velocities[box, 2] * times[middle] - origins[middle, 2]
+            radius = radii[box] + _CULLING_MARGIN_M
+            if abs(x * nx + y * ny + z * nz) > radius * length:
                 continue
-            for i in range(first, first + fan):
-                enter, leave, wall = 0.0, float(ranges[i]), -1
-                for axis in range(3):
-                    start = slope = 0.0
-                    for k in range(3):
-                        start += axes[box, k, axis] * (
-                            origins[i, k] - centres[box, k] - velocities[box, k] * times[i]
-                        )
-                        slope += axes[box, k, axis] * directions[i, k]
-                    half = math.copysign(half_sizes[box, axis], slope)
-                    if (-half - start) / slope > enter:
-                        enter, wall = (-half - start) / slope, axis
-                    leave = min(leave, (half - start) / slope)
-                    if leave <= enter:
-                        break
-                if wall >= 0 and enter < leave:
-                    ranges[i], faces[i] = enter, face
+            along = x * directions[middle, 0] + y * directions[middle, 1] + z * directions[middle, 2]
+            if math.sqrt(max(x * x + y * y + z * z - along * along, 0.0)) * cos - along * sin > radius:
+                continue
+            for i in range(first, last + 1):
+                distance, wall = _enter_box(
+                    origins[i],
+                    directions[i],
+                    times[i],
+                    centres[box],
+                    velocities[box],
+                    axes[box],
+                    half_sizes[box],
+                )
+                if wall >= 0 and distance < ranges[i]:
+                    ranges[i], faces[i] = distance, face
                     for k in range(3):
                         normals[i, k] = axes[box, k, wall]
+
+
+@kernel
+def _enter_box(
+    origin: Array,
+    direction: Array,
+    time: float,
+    centre: Array,
+    velocity: Array,
+    axes: Array,
+    half_size: Array,
+) -> tuple[float, int]:
+    """The range at which a ray enters a box, and the axis of that wall; -1 for a miss or a start inside."""
+    enter, leave, wall = 0.0, math.inf, -1
+    for axis in range(3):
+        start = slope = 0.0
+        for k in range(3):
+            start += axes[k, axis] * (origin[k] - centre[k] - velocity[k] * time)
+            slope += axes[k, axis] * direction[k]
+        half = math.copysign(half_size[axis], slope)
+        if (-half - start) / slope > enter:
+            enter, wall = (-half - start) / slope, axis
+        leave = min(leave, (half - start) / slope)
+    return enter, wall if enter < leave else -1
 
 
 @kernel

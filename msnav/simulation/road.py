@@ -13,6 +13,7 @@ from scipy.ndimage import gaussian_filter1d
 from msnav.errors import InputError
 from msnav.geometry.arrays import Array
 from msnav.geometry.wgs84 import LocalFrame
+from msnav.simulation.motion import cross
 from msnav.simulation.noise import Waves, generator
 from msnav.simulation.scenario import MAX_LENGTH_M
 
@@ -30,8 +31,8 @@ def unit(vectors: Array) -> Array:
 def axes_along(forward: Array, up: Array) -> Array:
     """Rotations whose x axis is ``forward`` and whose y axis is level."""
     forward = unit(forward)
-    left = unit(np.cross(up, forward))
-    return np.stack((forward, left, np.cross(forward, left)), axis=-1)
+    left = unit(cross(up, forward))
+    return np.stack((forward, left, cross(forward, left)), axis=-1)
 
 
 def vertical(world: LocalFrame, points: Array) -> Array:

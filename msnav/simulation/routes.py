@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import logging
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -20,8 +21,11 @@ from msnav.limits import MAX_SIMULATED_S
 from msnav.simulation.motion import Motion, continuous
 from msnav.simulation.noise import Waves, generator
 from msnav.simulation.road import DEGREE, Road, axes_along, lay_road, round_corners
-from msnav.simulation.scenario import MAX_LENGTH_M, RouteSpec, Waypoint
+from msnav.simulation.scenario import MAX_LENGTH_M, MIN_DURATION_S, RouteSpec, Waypoint
 
+log = logging.getLogger("msnav.simulation")
+
+_PLAUSIBLE_ACCELERATION = 50.0  # m/s^2; more is a crash or a fault in the log
 _ACCELERATION = 1.5  # m/s^2, speeding up and braking as a calm driver does
 _CORNERING = 2.5  # m/s^2
 _MIN_RADIUS_M = 2.0  # a tighter turn does not fit between the road's stations
@@ -42,6 +46,8 @@ def plan(route: RouteSpec, world: LocalFrame, duration: float | None) -> tuple[R
         while duration is not None and motion.duration < duration:
             laps = math.ceil(laps * duration / motion.duration)
             road, motion = _driven(route, _repeated(route.waypoints, laps), world)
+    if motion.duration < MIN_DURATION_S:
+        raise InputError(f"route: it takes less than {MIN_DURATION_S} s to drive. Make it longer or slower.")
     return road, motion if duration is None else dataclasses.replace(motion, duration=duration)
 
 
@@ -150,6 +156,13 @@ def _recorded(path: Path, world: LocalFrame) -> tuple[Road, Motion]:
     inner = times[2 * stride : -2 * stride : stride]
     knots = np.concatenate((np.zeros(DEGREE + 1), inner, np.full(DEGREE + 1, times[-1])))
     curve = make_lsq_spline(times, np.hstack((poses.positions, continuous(poses.quaternions))), knots, DEGREE)
+
+    pulls = np.linalg.norm(curve(times, 2)[:, :3], axis=1)
+    if pulls.max() > _PLAUSIBLE_ACCELERATION:
+        log.warning(
+            "%s: the poses jump %.1f s after the start, and the IMU will feel %.0f m/s^2 there.",
+            *(path, times[np.argmax(pulls)], pulls.max()),
+        )
 
     ends = np.array((0.0, times[-1]))
     road, distances = _road_under(curve(times), world)

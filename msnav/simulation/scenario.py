@@ -14,7 +14,8 @@ from msnav.schema import Section
 from msnav.simulation.builtin import SCENARIOS
 from msnav.simulation.sensors import GnssSpec, ImuSpec, LidarSpec, OdometerSpec, Span, StereoSpec
 
-MAX_LENGTH_M = 1e6  # waypoints lie in one tangent plane, which is 1 % out of scale at this distance
+MIN_DURATION_S = 0.5
+MAX_LENGTH_M = 1e6  # waypoints lie in one tangent plane, which is 2 % out of scale at this distance
 
 
 class Origin(Section):
@@ -82,7 +83,10 @@ class Scenario(Section):
     origin: Origin = Field(default_factory=Origin)
     start_time_s: float = Field(1_717_243_200.0, ge=1e8, le=2.1e9, description="Unix time of the start.")
     duration_s: float | None = Field(
-        None, ge=0.5, le=MAX_SIMULATED_S, description="Cuts the route short, or repeats it end to end."
+        None,
+        ge=MIN_DURATION_S,
+        le=MAX_SIMULATED_S,
+        description="Cuts the route short, or repeats it end to end.",
     )
     known_start: bool = Field(True, description="The exact initial state is part of the data.")
     route: RouteSpec

@@ -84,7 +84,7 @@ class GnssSpec(Section):
     horizontal_m: float = Field(0.01, ge=0, le=100, description="White noise, east and north each.")
     vertical_m: float = Field(0.02, ge=0, le=100, description="White noise in height.")
     wander_m: float = Field(0.0, ge=0, le=100, description="Slow error on each axis, shared by the antennas.")
-    correlation_s: float = Field(30.0, ge=1, le=1e6, description="Time constant of wander and float errors.")
+    correlation_s: float = Field(30.0, ge=1, le=1e5, description="Time constant of wander and float errors.")
     velocity_m_s: float | None = Field(0.03, ge=0, le=10, description="Velocity noise. Null: no velocity.")
     outages_s: tuple[Span, ...] = Field((), description="Spans with no fix.")
     floats_s: tuple[Span, ...] = Field((), description="Spans with a float solution.")
@@ -97,7 +97,7 @@ class GnssSpec(Section):
 
 class OdometerSpec(Section):
     rate_hz: float = Field(20.0, ge=1, le=2000, description="Readings a second.")
-    noise_m_s: float = Field(0.02, ge=0, le=10, description="White noise while the wheels turn.")
+    noise_m_s: float = Field(0.02, ge=0, le=3, description="White noise while the wheels turn.")
     scale_percent: float = Field(1.0, ge=0, le=20, description="One sigma of the scale error.")
     fixed_scale_percent: float | None = Field(None, ge=-50, le=50, description="The scale error itself.")
     slips_s: tuple[Span, ...] = Field((), description="Spans in which the wheel slips.")

@@ -106,9 +106,8 @@ def car(rng: np.random.Generator) -> Shape:
     side = ((-2.1, 0.25), (-2.15, 0.9), (-1.6, 1.45), (0.3, 1.47), (1.1, 0.95), (2.15, 0.75), (2.1, 0.25))
     outline = np.array([(x, 0.0, z) for x, z in (*side, side[0])]) * rng.uniform(0.9, 1.15, 3)
     hub = np.full_like(outline, (0.0, 0.0, 0.7))
-    skin = np.array(
-        [ring + (0.0, y, 0.0) for ring, y in ((hub, -0.9), (outline, -0.85), (outline, 0.85), (hub, 0.9))]
-    )
+    skin = np.array((hub, outline, outline, hub))
+    skin[..., 1] = np.array((-0.9, -0.85, 0.85, 0.9))[:, None]
     wheel = box((-0.3, 0.3), (-0.1, 0.1), (0.0, 0.5), paint._replace(reflectivity=0.05))
     return Shape.of(sheet(skin), paint) + wheel.copies(np.array((-1.3, 1.3)), np.array((-0.75, 0.75)))
 
