@@ -1,5 +1,7 @@
 """Speed, accuracy and honesty of the stereo odometry, and the pose bridge on long drives.
 
+Times are CPU time, which for this single-threaded work is the wall time on a core of its own.
+
 Usage: MSNAV_TEST_DATA=DIR python benchmarks/stereo.py
 """
 
@@ -31,7 +33,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
 rendered = import_module("rendered")
 
 DRIVE = "kitti/2011_09_26/2011_09_26_drive_0005_sync"
-RENDERED_PAIRS = 60
+RENDERED_PAIRS = 40
 KITTI_SIZE = {"width": 1240, "height": 376}
 
 
@@ -69,9 +71,9 @@ def row(
     odometry = odometry or StereoOdometry(StereoSettings())
     poses, times = [], []
     for pair in pairs:
-        began = time.perf_counter()
+        began = time.process_time()
         poses.append(odometry.push(pair))
-        times.append(1e3 * (time.perf_counter() - began))
+        times.append(1e3 * (time.process_time() - began))
     lost, end, within = poses.count(None), "-", "-"
     if not lost:
         length = np.linalg.norm(np.diff([pose.translation for pose in truth], axis=0), axis=1).sum()
@@ -139,9 +141,9 @@ def bridge_table(data: Path) -> None:
                 [m for m in recording.measurements() if isinstance(m, SlamPose)],
             )
             mount = settings.lidar.body_from_lidar if source == "lidar" else settings.stereo.body_from_camera
-            bridge, began = PoseBridge(source, mount.pose, settings.bridge), time.perf_counter()
+            bridge, began = PoseBridge(source, mount.pose, settings.bridge), time.process_time()
             valid += sum(bridge.push(pose).valid for pose in poses)
-            steps, seconds = steps + len(poses) - 1, seconds + time.perf_counter() - began
+            steps, seconds = steps + len(poses) - 1, seconds + time.process_time() - began
         print(f"| {source}, {len(files)} drives | {steps} | {steps - valid} | {1e6 * seconds / steps:.0f} |")
 
 

@@ -13,6 +13,7 @@ from msnav.evaluation import assessment, wording
 from msnav.evaluation.metrics import Errors, Figures
 from msnav.formats import results
 from msnav.formats.results import Result
+from msnav.formats.tally import Tally
 from msnav.formats.tum import read_trajectory
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
@@ -68,9 +69,9 @@ def read_reference(path: Path) -> Reference:
         return Reference(result.trajectory(), result.frame)
     if not path.is_dir() and path.suffix.lower() not in BAG_SUFFIXES:
         return Reference(read_trajectory(path), None)
-    from msnav.formats.recording import open_recording  # late: the bag libraries are slow to load
+    from msnav.formats.recording import open_source  # late: the bag libraries are slow to load
 
-    reference = open_recording(path, sensors=["imu"]).reference()
+    reference = open_source(path, None, Tally()).reference()
     if reference is None:
         raise InputError(
             f"{path} holds no reference trajectory. Give a KITTI drive, a bag with a `reference` topic "

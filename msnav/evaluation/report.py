@@ -94,7 +94,8 @@ def _integrity(page: Page, assessed: Assessment, integrity: Figures, start: int)
     page.section(
         "Protection levels",
         "Each valid update promises that its velocity error, in body axes, is within its protection level. "
-        "Errors are measured against the reference's differenced positions, whose noise they include.",
+        "Errors are measured against the reference's differenced positions, whose noise they include: "
+        "where two sources show the same error, suspect the reference.",
     )
     page.picture(
         render(plots.velocities, assessed.velocities, start), "Velocity error against protection level"

@@ -14,6 +14,8 @@ CELLS = 400  # one corner a cell, so that no single vehicle holds the majority
 TRACKS_PER_CELL = 2
 MIN_CORNER = 1e-4  # smaller eigenvalue in OpenCV's scale: above that of sensor noise on a plain wall
 BACKGROUND = 31  # px: the size of the blur that is subtracted
+BRIGHTNESS = 90.0  # mean grey level
+MAX_GAIN = 4.0
 PATCH = 9  # px
 TRACKING_WINDOW = (11, 11)
 DISPARITY_SHARE = 1 / 8  # of the image's width: the widest disparity sought
@@ -25,8 +27,9 @@ _STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 12, 0.02)
 
 
 def detail(image: Array) -> Array:
-    """The image less its local mean, so that exposure may differ between cameras and over time."""
-    return cv2.addWeighted(image, 1.0, cv2.blur(image, (BACKGROUND, BACKGROUND)), -1.0, 128.0)
+    """The image at one brightness, less its local mean: exposure differs between cameras and over time."""
+    gain = BRIGHTNESS / max(cv2.mean(image)[0], BRIGHTNESS / MAX_GAIN)
+    return cv2.addWeighted(image, gain, cv2.blur(image, (BACKGROUND, BACKGROUND)), -gain, 128.0)
 
 
 class Grid:

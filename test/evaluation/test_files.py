@@ -1,6 +1,5 @@
 from dataclasses import replace
 
-import numpy as np
 import pytest
 from made_runs import FRAME, circle, shifted
 from pytest import approx
@@ -9,9 +8,12 @@ from msnav.errors import InputError
 from msnav.estimates import Reference
 from msnav.evaluation import files
 from msnav.formats.bag_writer import BagWriter
+from msnav.formats.recording import open_recording
 from msnav.formats.tum import write_trajectory
-from msnav.measurements import ImuSample
+from msnav.geometry.trajectory import Trajectory
+from msnav.measurements import SlamPose
 from msnav.settings import Settings
+from msnav.stereo.bridge import PoseBridge
 
 
 def test_two_tum_files_give_readable_tables(tmp_path):
@@ -24,11 +26,9 @@ def test_two_tum_files_give_readable_tables(tmp_path):
     assert ["horizontal", "(m)", "5.00", "5.00", "5.00"] in lines
 
 
-def test_a_bag_serves_as_the_reference(tmp_path):
+def test_a_bag_with_nothing_but_a_reference_serves(tmp_path):
     truth = circle(2)
     with BagWriter(tmp_path / "bag", Settings(), None) as bag:
-        for stamp in truth.stamps.tolist():
-            bag.write(ImuSample(stamp, np.zeros(3), np.array([0, 0, 9.8])))
         bag.write_reference(Reference(truth, FRAME, simulated=True))
     write_trajectory(tmp_path / "a.tum", shifted(truth, [3, 4, 0]))
     figures = files.evaluate(tmp_path / "a.tum", tmp_path / "bag")
@@ -50,3 +50,19 @@ def test_a_missing_file_is_named(tmp_path, msnav):
 def test_a_bag_with_no_reference_says_so(data):
     with pytest.raises(InputError, match="no reference"):
         files.read_reference(data / "bags" / "husky.bag")
+
+
+@pytest.mark.parametrize(("source", "horizontal", "up"), [("lidar", 6.31, 2.06), ("stereo", 22.64, 8.14)])
+def test_bridged_kitti_poses_score_as_an_independent_script_scored_them(
+    drive, tmp_path, source, horizontal, up
+):
+    folder = drive("2011_10_03", 42)
+    recording = open_recording(folder, **{f"{source}_poses": folder / f"{source}_poses.tum"})
+    settings = recording.settings
+    mount = settings.lidar.body_from_lidar if source == "lidar" else settings.stereo.body_from_camera
+    bridge = PoseBridge(source, mount.pose, settings.bridge)
+    updates = [bridge.push(m) for m in recording.measurements() if isinstance(m, SlamPose)]
+    track = Trajectory.from_poses([u.stamp for u in updates], [u.pose for u in updates])
+    write_trajectory(tmp_path / "a.tum", track.transformed(recording.reference().trajectory.pose(0)))
+    figures = files.evaluate(tmp_path / "a.tum", folder)["accuracy"]["estimate"]
+    assert [figures["horizontal_m"]["rmse"], figures["up_m"]["rmse"]] == approx([horizontal, up], abs=0.02)
