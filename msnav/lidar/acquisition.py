@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
-from msnav.lidar.features import Shapes
 from msnav.lidar.ground import level_axes
-from msnav.lidar.integrity import MOVABLE_WITNESS
 from msnav.lidar.patches import Patches
 from msnav.lidar.surfels import SurfelMap
 
 SPACING = 0.35  # m between the shifts that are tried
 MAX_SHIFT = 7.0  # m: 250 km/h at 10 Hz
-MAX_LOOKUPS = 120_000
+MAX_LOOKUPS = 60_000
 MAX_VOTERS = 600
-TOLERANCE = 0.2  # m
+TOLERANCE = 0.4  # m from a surfel, at which a patch's vote has fallen to nothing
+MOVABLE_VOTE = 0.1  # what a cluster that could be a vehicle counts for
+RIVAL_DISTANCE = 1.0  # m from the best shift
+RIVAL_SHARE = 0.8  # of the best score, from which the search is in doubt
 
 
-def search(
-    patches: Patches, shapes: Shapes, surfels: SurfelMap, predicted: Pose, covariance: Array, up: Array
-) -> Pose:
+@dataclass(frozen=True, slots=True, eq=False)
+class Start:
+    pose: Pose
+    doubt: Array | None = None  # the direction in the map in which another shift fits about as well
+
+
+def search(patches: Patches, surfels: SurfelMap, predicted: Pose, covariance: Array, up: Array) -> Start:
     """The level shift of ``predicted`` that most clusters vote for, within its (6, 6) covariance.
 
     Votes are counted by cluster, so a lorry alongside has less say than one lamp post. They are counted along
@@ -34,17 +41,20 @@ def search(
     axes = np.linalg.eigh(flat.T @ flat)[1].T @ level
     shifts = _shifts(axes @ predicted.rotation.T, covariance[:3, :3]) @ axes
     if len(upright) == 0 or len(shifts) == 1:
-        return predicted
+        return Start(predicted)
     facing = np.abs(patches.normals[upright] @ axes.T).argmax(axis=1)
     groups = 2 * patches.clusters[upright] + facing
     chosen = _spread_over_groups(groups, min(MAX_VOTERS, MAX_LOOKUPS // len(shifts)))
     voters, groups = patches.select(upright[chosen]), groups[chosen]
-    say = np.where(shapes.movable[voters.clusters], MOVABLE_WITNESS, 1.0) / np.maximum(
-        np.bincount(groups)[groups], 2
-    )
+    say = np.where(voters.movable, MOVABLE_VOTE, 1.0) / np.maximum(np.bincount(groups)[groups], 2)
     votes = _agreement(voters, shifts, surfels, predicted) @ (say[:, None] * np.eye(2)[facing[chosen]])
-    score = (votes + MOVABLE_WITNESS).prod(axis=1) - 1e-6 * np.linalg.norm(shifts, axis=1)
-    return predicted @ Pose(np.eye(3), shifts[score.argmax()])
+    score = (votes + MOVABLE_VOTE).prod(axis=1) - 1e-6 * np.linalg.norm(shifts, axis=1)
+    best = shifts[score.argmax()]
+    rivals = score * (np.linalg.norm(shifts - best, axis=1) > RIVAL_DISTANCE)
+    doubt = predicted.rotation @ (shifts[rivals.argmax()] - best)
+    return Start(
+        predicted @ Pose(np.eye(3), best), doubt if rivals.max() > RIVAL_SHARE * score.max() else None
+    )
 
 
 def _shifts(axes: Array, covariance: Array) -> Array:
@@ -65,9 +75,9 @@ def _spread_over_groups(groups: Array, count: int) -> Array:
 
 def _agreement(voters: Patches, shifts: Array, surfels: SurfelMap, pose: Pose) -> Array:
     """(shifts, voters), from 0 to 1: how well each shifted patch lies on the map."""
+    copies = voters.select(np.tile(np.arange(len(voters)), len(shifts)))
     points = (shifts[:, None] + voters.points).reshape(-1, 3)
-    normals = np.tile(voters.normals, (len(shifts), 1))
-    planes = surfels.nearest(points, normals, pose, 0.0)
+    _, planes = surfels.nearest(replace(copies, points=points), pose, 0.0)
     residuals = np.einsum("ij,ij->i", planes[:, :3], pose.apply(points)) - planes[:, 3]
-    agreement = np.maximum(1.0 - (residuals / (2.0 * TOLERANCE)) ** 2, 0.0) ** 2 * np.isfinite(planes[:, 4])
+    agreement = np.maximum(1.0 - (residuals / TOLERANCE) ** 2, 0.0) ** 2 * np.isfinite(planes[:, 4])
     return agreement.reshape(len(shifts), -1)

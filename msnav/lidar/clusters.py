@@ -14,24 +14,27 @@ from msnav.lidar.scalar import f32
 
 HORIZONTAL_BETA = math.radians(7.0)  # low, to keep walls that run along the road in one piece
 VERTICAL_BETA = math.radians(17.0)  # higher, as beams lie farther apart than firings
-MIN_POINTS = 30
+MIN_POINTS = 30  # of the scan; a smaller cluster is dropped
+MIN_POST_JOINS = 2  # a small cluster that climbs this many rows is kept aside: it may be a distant post
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Clusters:
-    numbers: Array  # (m,) int32 for each pixel; -1 for ground and for clusters that are too small
-    count: int
+    numbers: Array  # (m,) int32 for each pixel; -1 for ground and for specks
+    dropped: Array  # bool for each cluster: under MIN_POINTS
     joined_left: Array  # (m,) bool: on one surface with the previous pixel. Ground joins ground
     joined_below: Array  # (m,) int32: the pixel below if it is on the same surface, or -1
 
 
 def cluster(image: RangeImage, ground: Array) -> Clusters:
-    """Join neighbours that are not ground, and drop clusters of under MIN_POINTS points of the scan."""
-    parents, sizes, numbers, joined_below = np.zeros((4, len(image)), np.int32)
-    joined_left = np.empty(len(image), np.bool_)
+    """Join neighbours that are not ground, and mark the clusters that are too small."""
+    parents, numbers, joined_below = np.empty((3, len(image)), np.int32)
+    joined_left, dropped = np.empty((2, len(image)), np.bool_)
     _join(image.points, image.left, image.below, ground, parents, joined_left, joined_below)
-    count = _number(parents, image.counts, ground, sizes, numbers)
-    return Clusters(numbers, count, joined_left, joined_below)
+    count = _number(
+        parents, image.counts, joined_below, ground, np.zeros((len(image), 2), np.int32), numbers, dropped
+    )
+    return Clusters(numbers, dropped[:count], joined_left, joined_below)
 
 
 @kernel
@@ -84,17 +87,22 @@ def _join(
 
 
 @kernel
-def _number(parents: Array, counts: Array, ground: Array, sizes: Array, numbers: Array) -> int:
+def _number(
+    parents: Array, counts: Array, below: Array, ground: Array, sizes: Array, numbers: Array, dropped: Array
+) -> int:
     for i in range(len(parents)):
-        parents[i] = parents[np.uint32(parents[i])]
-        sizes[np.uint32(parents[i])] += counts[i]
+        if not ground[i]:
+            parents[i] = root = np.uint32(parents[np.uint32(parents[i])])
+            sizes[root, 0] += counts[i]
+            sizes[root, 1] += below[i] >= 0
     count = 0
     for i in range(len(parents)):
-        if parents[i] != i:
-            numbers[i] = numbers[np.uint32(parents[i])]
-        elif ground[i] or sizes[i] < MIN_POINTS:
+        if ground[i]:
             numbers[i] = -1
+        elif parents[i] != i:
+            numbers[i] = numbers[np.uint32(parents[i])]
         else:
-            numbers[i] = count
-            count += 1
+            kept = (sizes[i, 0] >= MIN_POINTS) | (sizes[i, 1] >= MIN_POST_JOINS)
+            numbers[i], dropped[count] = count if kept else -1, sizes[i, 0] < MIN_POINTS
+            count += kept
     return count

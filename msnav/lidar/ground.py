@@ -18,7 +18,7 @@ SEGMENTS = 120
 BINS = 80
 BINS_PER_ROOT_METRE = 8.0  # bins widen with range: 0.5 m at 4 m, 1.5 m at 36 m
 PLANE_BINS = 40  # the dominant plane is sought within 25 m
-PLANE_TRIALS = 48
+PLANE_TRIALS = 96
 PLANE_TOLERANCE = 0.15  # m
 MAX_PLANE_SLOPE = 0.6  # the road's grade, plus the error of "up" while the vehicle accelerates
 MAX_SLOPE = 0.15  # of a line against the dominant plane
@@ -85,6 +85,12 @@ def _azimuth(segment: int) -> float:
 
 
 @kernel
+def _draw(number: int, count: int) -> int:
+    """A fixed pseudo-random sequence of indices below ``count``."""
+    return (number * number * 2654435761 + number * 40503) % 1000003 % count
+
+
+@kernel
 def _dominant_plane(lowest: Array, seeds: Array) -> Triple:
     """(a, b, c) of height = a x + b y + c, by RANSAC with a fixed sequence; c is 0 if there is no ground."""
     count = 0
@@ -97,7 +103,7 @@ def _dominant_plane(lowest: Array, seeds: Array) -> Triple:
                 count += 1
     best, best_score = (0.0, 0.0, 0.0), 0.0
     for trial in range(1, PLANE_TRIALS + 1 if count else 0):
-        i, j, k = trial * 7919 % count, trial * 104729 % count, trial * 1299709 % count
+        i, j, k = _draw(3 * trial, count), _draw(3 * trial + 1, count), _draw(3 * trial + 2, count)
         ux, uy, uz = seeds[j, 0] - seeds[i, 0], seeds[j, 1] - seeds[i, 1], seeds[j, 2] - seeds[i, 2]
         vx, vy, vz = seeds[k, 0] - seeds[i, 0], seeds[k, 1] - seeds[i, 1], seeds[k, 2] - seeds[i, 2]
         area = ux * vy - uy * vx

@@ -12,15 +12,18 @@ from msnav.geometry.compiled import kernel
 from msnav.lidar.features import STRUCTURAL, VERTICAL, Shapes
 from msnav.lidar.patches import Patches
 from msnav.lidar.registration import Match
+from msnav.lidar.scalar import Triple, dot
 
 TIGHT_SIGMA = 0.04  # m: along a surface's normal, and across a pole
 LOOSE_SIGMA = 3.5  # m: across a surface, and along a pole
 UNSEEN_SIGMAS = np.repeat((35.0, 2.0), 3)  # m/s and rad/s: what is said of a direction that nothing shows
-GROUND_SECTORS = 16  # each counts as one surface
+SEEN_SIGMAS = np.repeat((0.3, 0.02), 3)  # m and rad: a fit that is no better shows nothing
+TILE = 5.0  # m; a larger face counts as one surface for each tile that it reaches
+GROUND_SECTORS = 16  # each counts as one face
+NEAR_GROUND = 12.0  # m; the sectors are eight within this range and eight beyond
 FACES = 6
-MIN_PATCHES = 2  # for a face of a cluster to count
+MIN_PATCHES = 2  # for a face or a surface to count
 FACING = 0.5  # the cosine at which a surface counts as a witness of a direction
-MOVABLE_WITNESS = 0.2  # what a cluster that could be a vehicle counts for
 CORRELATION = 4.0  # on the variance of the fit: neighbouring patches share their errors
 MIN_TURN_SIGMA = 1e-4  # rad
 
@@ -28,14 +31,16 @@ MIN_MATCHED = 30
 MIN_OVERLAP = 0.3
 MAX_RMSE = 0.1  # m
 
-COUNT, NORMAL, SCORE = 0, 1, 4  # columns of the sums over each face
+COUNT, NORMAL, PULL = 0, 1, 4  # columns of the sums over a face or a surface
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Assessment:
     feature_covariance: Array  # (3, 3) of the position, in map axes, from the clusters' shapes alone
     fit_covariance: Array  # (6, 6) of the pose, from the registration's conditioning and residuals
-    witnesses: Array  # (3,) how many faces fix each of the match's directions
+    information: Array  # (6, 6) its inverse, but zero in the directions that nothing shows
+    unseen: Array  # (6, 6) nearly the projection onto those directions
+    witnesses: Array  # (3, 2) faces that fix each of the match's directions: of fixed and of movable things
     rmse: float  # m, of the matched patches
     overlap: float  # the share of the patches that were matched
     matched: int
@@ -56,103 +61,136 @@ class Assessment:
 
 
 def assess(match: Match, patches: Patches, shapes: Shapes, dt: float) -> Assessment:
-    """Judge a match. Each flat side of a cluster is one witness, however many points it has."""
-    faces = np.zeros((len(shapes.kinds) * FACES + GROUND_SECTORS, SCORE + 6))
-    matched, squares = _sum_faces(
-        patches.points,
-        patches.clusters,
-        match.directions,
-        match.jacobians,
-        match.residuals,
-        match.weights,
-        faces,
-    )
-    features, scatter, witnesses = np.zeros((3, 3)), np.zeros((6, 6)), np.zeros(3)
-    axes = shapes.axes @ match.pose.rotation.T
-    _weigh_faces(faces, shapes.kinds, axes, shapes.movable, match.directions, features, scatter, witnesses)
-    unseen = np.diag((UNSEEN_SIGMAS * dt) ** -2.0)
-    inverse = np.linalg.inv(match.information / CORRELATION + unseen)
+    """Judge a match. Each side of a cluster (a face) is one witness, however many points it has."""
+    faces = np.empty(len(patches), np.int64)
+    sums = np.zeros((len(shapes.kinds) * FACES + GROUND_SECTORS, PULL + 6))
+    _assign_faces(patches.points, patches.clusters, match.directions, match.jacobians, len(sums), faces)
+    matched, squares = _sum_faces(faces, match.jacobians, match.residuals, match.weights, sums)
+    scatter, witnesses = np.zeros((6, 6)), np.zeros((3, 2))
+    _hear_witnesses(sums, shapes.movable, match.directions, scatter, witnesses)
+
+    floor = np.diag((UNSEEN_SIGMAS * dt) ** -2.0)
+    inverse = np.linalg.inv(match.information / CORRELATION + floor)
     fit = inverse + inverse @ scatter @ inverse / CORRELATION**2  # the sandwich: faces that disagree widen it
     fit[3:, 3:] += MIN_TURN_SIGMA**2 * np.eye(3)
-    rmse = math.sqrt(squares / matched) if matched else math.inf
-    overlap = matched / max(len(patches), 1)
-    return Assessment(np.linalg.inv(features + unseen[:3, :3]), fit, witnesses, rmse, overlap, matched)
+    return Assessment(
+        feature_covariance=np.linalg.inv(_feature_information(match, patches, shapes, faces) + floor[:3, :3]),
+        fit_covariance=fit,
+        information=np.linalg.inv(fit) - floor,
+        unseen=np.linalg.solve(fit + np.diag(SEEN_SIGMAS**2), fit),
+        witnesses=witnesses,
+        rmse=math.sqrt(squares / matched) if matched else math.inf,
+        overlap=matched / max(len(patches), 1),
+        matched=matched,
+    )
+
+
+def shape_information(normals: Array, axes: Array) -> Array:
+    """The sum of the inverse covariances of surfaces with these unit normals and poles with these unit axes."""
+    tight, loose = TIGHT_SIGMA**-2, LOOSE_SIGMA**-2
+    everywhere = (loose * len(normals) + tight * len(axes)) * np.eye(3)
+    return everywhere + (tight - loose) * (normals.T @ normals - axes.T @ axes)
+
+
+def _feature_information(match: Match, patches: Patches, shapes: Shapes, faces: Array) -> Array:
+    """From the matched ground, structural clusters and vertical clusters, in map axes."""
+    size = 1 << (len(patches) + 1).bit_length()
+    surfaces, hits = np.zeros((size, PULL)), np.zeros(len(shapes.kinds), np.int64)
+    count = _sum_surfaces(
+        patches.points,
+        patches.clusters,
+        shapes.kinds,
+        faces,
+        match.jacobians,
+        match.weights,
+        np.full((size, 2), -1),
+        surfaces,
+        hits,
+    )
+    normals = surfaces[:count][surfaces[:count, COUNT] >= MIN_PATCHES, NORMAL:]
+    normals /= np.sqrt((normals * normals).sum(axis=1, keepdims=True)) + 1e-12
+    poles = (shapes.kinds == VERTICAL) & (hits >= MIN_PATCHES)
+    return shape_information(normals, shapes.axes[poles] @ match.pose.rotation.T)
+
+
+@kernel
+def _row(array: Array, i: int, first: int) -> Triple:
+    return array[i, first], array[i, first + 1], array[i, first + 2]
+
+
+@kernel
+def _assign_faces(
+    points: Array, clusters: Array, directions: Array, jacobians: Array, total: int, faces: Array
+) -> None:
+    for i in range(len(points)):
+        x, y, z = _row(points, i, 0)
+        sector = (x > 0) + 2 * (y > 0) + 4 * (abs(x) > abs(y)) + 8 * (x * x + y * y + z * z > NEAR_GROUND**2)
+        side, best = 0, -1.0
+        for k in range(3):
+            facing = dot(_row(jacobians, i, 0), _row(directions, k, 0))
+            side += (2 * k + (facing > 0.0) - side) * (abs(facing) > best)
+            best = max(best, abs(facing))
+        faces[i] = FACES * clusters[i] + side if clusters[i] >= 0 else total - GROUND_SECTORS + sector
 
 
 @kernel
 def _sum_faces(
-    points: Array,
-    clusters: Array,
-    directions: Array,
-    jacobians: Array,
-    residuals: Array,
-    weights: Array,
-    faces: Array,
+    faces: Array, jacobians: Array, residuals: Array, weights: Array, sums: Array
 ) -> tuple[int, float]:
-    """Sum the matched patches by cluster and facing. Returns their number and their squared residuals."""
+    """Also returns the number of matched patches and the sum of their squared residuals."""
     matched, squares = 0, 0.0
-    for i in range(len(points)):
-        if weights[i] == 0.0:
-            continue
-        matched, squares = matched + 1, squares + residuals[i] ** 2
-        x, y, z = points[i, 0], points[i, 1], points[i, 2]
-        sector = (x > 0) + 2 * (y > 0) + 4 * (abs(x) > abs(y)) + 8 * (x * x + y * y + z * z > 150.0)
-        face, best = len(faces) - GROUND_SECTORS + sector, -1.0
-        for k in range(3 if clusters[i] >= 0 else 0):
-            facing = 0.0
+    for i in range(len(faces)):
+        if weights[i] > 0.0:
+            matched, squares, face = matched + 1, squares + residuals[i] ** 2, np.uint32(faces[i])
+            sums[face, COUNT] += 1.0
             for axis in range(3):
-                facing += jacobians[i, axis] * directions[k, axis]
-            if abs(facing) > best:
-                face, best = FACES * clusters[i] + 2 * k + (facing > 0.0), abs(facing)
-        faces[face, COUNT] += 1.0
-        for axis in range(3):
-            faces[face, NORMAL + axis] += jacobians[i, axis]
-        for row in range(6):
-            faces[face, SCORE + row] += weights[i] * residuals[i] * jacobians[i, row]
+                sums[face, NORMAL + axis] += jacobians[i, axis]
+            for row in range(6):
+                sums[face, PULL + row] += weights[i] * residuals[i] * jacobians[i, row]
     return matched, squares
 
 
 @kernel
-def _weigh_faces(
-    faces: Array,
-    kinds: Array,
-    axes: Array,
-    movable: Array,
-    directions: Array,
-    features: Array,
-    scatter: Array,
-    witnesses: Array,
-) -> None:
-    """Add up the faces' information on position, the scatter of their pulls, and the witnesses."""
-    tight, loose, last_pole = TIGHT_SIGMA**-2, LOOSE_SIGMA**-2, -1
-    for face in range(len(faces)):
-        count, k = faces[face, COUNT], face // FACES
+def _hear_witnesses(sums: Array, movable: Array, directions: Array, scatter: Array, witnesses: Array) -> None:
+    """Add up the scatter of the faces' pulls on the pose, and the faces that look along each direction."""
+    for face in range(len(sums)):
+        count, cluster = sums[face, COUNT], face // FACES
         for row in range(6 if count else 0):
             for column in range(6):
-                scatter[row, column] += faces[face, SCORE + row] * faces[face, SCORE + column]
-        if count < MIN_PATCHES:
+                scatter[row, column] += sums[face, PULL + row] * sums[face, PULL + column]
+        for k in range(3 if count >= MIN_PATCHES else 0):
+            if abs(dot(_row(sums, face, NORMAL), _row(directions, k, 0))) > FACING * count:
+                witnesses[k, int(cluster < len(movable) and movable[cluster])] += 1.0
+
+
+@kernel
+def _sum_surfaces(
+    points: Array,
+    clusters: Array,
+    kinds: Array,
+    faces: Array,
+    jacobians: Array,
+    weights: Array,
+    table: Array,
+    surfaces: Array,
+    hits: Array,
+) -> int:
+    """Sum the normals by face and tile, through a hash ``table`` of keys and rows. Counts each cluster's hits."""
+    count = 0
+    for i in range(len(points)):
+        if weights[i] > 0.0 and clusters[i] >= 0:
+            hits[clusters[i]] += 1
+        if weights[i] == 0.0 or (clusters[i] >= 0 and kinds[clusters[i]] != STRUCTURAL):
             continue
-        normal = (
-            faces[face, NORMAL] / count,
-            faces[face, NORMAL + 1] / count,
-            faces[face, NORMAL + 2] / count,
-        )
-        kind = kinds[k] if k < len(kinds) else STRUCTURAL
-        for row in range(3):
-            facing = (
-                normal[0] * directions[row, 0]
-                + normal[1] * directions[row, 1]
-                + normal[2] * directions[row, 2]
-            )
-            if abs(facing) > FACING:
-                witnesses[row] += MOVABLE_WITNESS if k < len(kinds) and movable[k] else 1.0
-            for column in range(3):
-                if kind == STRUCTURAL:
-                    features[row, column] += (
-                        loose * (row == column) + (tight - loose) * normal[row] * normal[column]
-                    )
-                elif kind == VERTICAL and k != last_pole:
-                    features[row, column] += (
-                        tight * (row == column) + (loose - tight) * axes[k, row] * axes[k, column]
-                    )
-        last_pole = k
+        key = faces[i] + GROUND_SECTORS if clusters[i] >= 0 else 0
+        for axis in range(3):
+            key = 1021 * key + (np.int64(np.floor(points[i, axis] / TILE + 0.5)) & 255)
+        at = (key * 40503 >> 4) & (len(table) - 1)
+        while table[at, 0] != key and table[at, 0] >= 0:
+            at = (at + 1) & (len(table) - 1)
+        if table[at, 0] < 0:
+            table[at, 0], table[at, 1], count = key, count, count + 1
+        surfaces[table[at, 1], COUNT] += 1.0
+        for axis in range(3):
+            surfaces[table[at, 1], NORMAL + axis] += jacobians[i, axis]
+    return count

@@ -16,7 +16,8 @@ from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import STANDARD_GRAVITY
 from msnav.lidar.deskew import Sweep
-from msnav.lidar.imu_buffer import GRAVITY, POSITION, RATE, VELOCITY, ImuBuffer, integrate
+from msnav.lidar.imu_buffer import GRAVITY, MAX_INTERVAL, POSITION, RATE, VELOCITY, ImuBuffer, integrate
+from msnav.lidar.integrity import Assessment
 from msnav.lidar.registration import difference
 
 STEP = 0.001  # s between predicted poses
@@ -27,12 +28,13 @@ HALF_SWEEP_STEPS = 256  # the nearest is then within 3 mm at 30 m/s
 _P, _A, _V, _G, _BG, _BA = (slice(i, i + 3) for i in range(0, 18, 3))
 UNKNOWN_SPEED = 20.0  # m/s
 MAX_LOCKED_SIGMA = 0.7  # m/s
-_START_SIGMAS = (0.0, 0.0, UNKNOWN_SPEED, 1.5, 0.03, 0.3)  # wide enough for a consumer IMU
+_START_SIGMAS = (0.0, 0.0, UNKNOWN_SPEED, 1.5, 0.015, 0.2)  # wide enough for a consumer IMU
 _ANCHOR_VARIANCES = np.repeat((0.005, 3e-4), 3) ** 2  # of a registered pose against the map: m, rad
-# Growth per root second. It covers vibration, scale errors and timing, which far exceed any data sheet's noise.
-_WALKS = np.repeat((0.0, 0.002, 0.05, 0.003, 1e-4, 0.003), 3)
-_WALKS_PER_INTERVAL = np.repeat((0.0, 0.04, 1.0, 0.0, 0.0, 0.0), 3)  # a slow IMU misses motion
+# Growth per root second, for a quiet IMU and for none. What the samples themselves show is added.
+_WALKS = np.repeat((0.0, 3e-4, 0.02, 0.002, 5e-5, 0.002), 3)
 _BLIND_WALKS = np.repeat((0.0, 0.06, 1.5, 0.0, 0.0, 0.0), 3)
+SCALE_ERROR = 0.01  # of the gyro
+TIMING_ERROR = 0.02  # s between the IMU's clock and the LiDAR's
 
 
 class MotionModel:
@@ -64,9 +66,8 @@ class MotionModel:
         length = math.sqrt(up @ up)
         return up / length if length > 0.5 * STANDARD_GRAVITY else np.array((0.0, 0.0, 1.0))
 
-    def predict(self, stamp: int, start: float, end: float) -> Sweep:
-        """Advance to ``stamp``, the middle of a sweep that runs from ``start`` to ``end`` seconds."""
-        half = 0.5 * (end - start)
+    def predict(self, stamp: int, middle: float, half: float) -> Sweep:
+        """Advance to ``stamp``, which is ``middle`` on the scan's own clock, and give the sweep around it."""
         before, margin = stamp if self.stamp is None else self.stamp, int(half * SECOND)
         times, values = self._imu.window(min(before, stamp - margin), stamp + margin, stamp)
         recent = np.abs(times) < 0.25
@@ -78,17 +79,16 @@ class MotionModel:
             self._propagate(times, values)
         if half <= 0.0:
             return Sweep.at_rest(self._body_from_lidar)
-        return Sweep(start, end, self._sweep(times, values, half))
+        return Sweep(middle - half, middle + half, self._sweep(times, values, half))
 
-    def sweep_change(self, pose: Pose, noise: Array) -> tuple[Array, Array]:
+    def sweep_change(self, pose: Pose, verdict: Assessment) -> tuple[Array, Array]:
         """How a registered pose would change the velocity and angular rate of the sweep, in body axes."""
-        innovation, _, change = self._update(pose, noise)
+        innovation, change, _ = self._update(pose, verdict)
         return self._sweep_change(innovation, change)
 
-    def correct(self, pose: Pose, noise: Array) -> tuple[Array, Array]:
-        """Take a registered pose with its (6, 6) covariance. Returns its ``sweep_change``."""
-        innovation, gain, change = self._update(pose, noise)
-        covariance = self._covariance - gain @ self._covariance[:6]
+    def correct(self, pose: Pose, verdict: Assessment) -> tuple[Array, Array]:
+        """Take a registered pose. Returns its ``sweep_change``."""
+        innovation, change, covariance = self._update(pose, verdict)
         self._covariance = 0.5 * (covariance + covariance.T)
         state, rotation = self._state, pose.rotation
         state[:3] = 1.5 * rotation - 0.5 * rotation @ rotation.T @ rotation  # keeps it orthonormal
@@ -105,13 +105,24 @@ class MotionModel:
 
     def forget_velocity(self) -> None:
         """Note that the prediction has proved wrong."""
-        self._covariance[6:], self._covariance[:, 6:] = 0.0, 0.0
-        self._covariance[range(6, 18), range(6, 18)] = np.repeat(_START_SIGMAS[2:], 3) ** 2
+        self._covariance[_V, _V] += UNKNOWN_SPEED**2 * np.eye(3)
 
-    def _update(self, pose: Pose, noise: Array) -> tuple[Array, Array, Array]:
+    def _update(self, pose: Pose, verdict: Assessment) -> tuple[Array, Array, Array]:
+        """The innovation, the change of state and the new covariance.
+
+        States along a direction that the scan does not show are held (a Schmidt update). Their variances are
+        so large that the slightest false coupling, such as a bump in the road, would throw them far off.
+        """
+        covariance, information, rotation = self._covariance, verdict.information, self._state[:3]
         innovation = difference(pose, self.pose)
-        gain = np.linalg.solve(self._covariance[:6, :6] + noise, self._covariance[:6]).T
-        return innovation, gain, gain @ innovation
+        gain = covariance[:, :6] @ np.linalg.solve(np.eye(6) + information @ covariance[:6, :6], information)
+        shift, turn = verdict.unseen[:3, :3], verdict.unseen[3:, 3:]
+        held = np.zeros((18, 18))
+        held[_P, _P] = held[_V, _V] = held[_G, _G] = shift
+        held[_A, _A] = turn
+        held[_BG, _BG], held[_BA, _BA] = rotation.T @ turn @ rotation, rotation.T @ shift @ rotation
+        change, shrinkage = gain @ innovation, gain @ covariance[:6]
+        return innovation, change - held @ change, covariance - shrinkage + held @ shrinkage @ held.T
 
     def _sweep_change(self, innovation: Array, change: Array) -> tuple[Array, Array]:
         rotation = self._state[:3]
@@ -119,7 +130,7 @@ class MotionModel:
 
     def _propagate(self, times: Array, values: Array) -> None:
         state, dt = self._state, self._dt
-        rotation, velocity = state[:3].copy(), state[VELOCITY].copy()
+        rotation, velocity, rate = state[:3].copy(), state[VELOCITY].copy(), state[RATE].copy()
         path = np.empty((min(math.ceil(dt / STEP), MAX_STEPS) + 1, 3, 4))
         self.blind_share = blind = integrate(times, values, -dt, 0.0, state, path)
         state[RATE] = rotations.to_rotvec(rotation.T @ state[:3]) / dt
@@ -130,8 +141,15 @@ class MotionModel:
         transition[_V, _BA] = transition[_A, _BG] = -measured * halfway
         transition[_P, 3:] = 0.5 * dt * transition[_V, 3:]
         transition[_P, _V] = dt * np.eye(3)
-        interval = measured / max(len(times) - 1, 1) * 1.5
-        growth = (_WALKS**2 + (interval * _WALKS_PER_INTERVAL) ** 2 + blind * _BLIND_WALKS**2) * dt
+        growth = (_WALKS**2 + blind * _BLIND_WALKS**2) * dt
+        rate_change = state[RATE] - rate
+        growth[_A] += np.sum((SCALE_ERROR * dt * state[RATE]) ** 2 + (TIMING_ERROR * rate_change) ** 2)
+        if (
+            len(times) > 2
+        ):  # noise, vibration and motion between the samples all show in their second differences
+            roughness = np.mean(np.diff(values, 2, axis=0) ** 2, axis=0) / 6.0
+            interval = min((times[-1] - times[0]) / (len(times) - 1), MAX_INTERVAL)
+            growth[3:9] += np.repeat(roughness.reshape(2, 3).max(axis=1), 3) * interval * measured
         noise = np.diag(growth)
         noise[_P, _P] = noise[_V, _V] * dt**2 / 3.0
         noise[_P, _V] = noise[_V, _P] = noise[_V, _V] * dt / 2.0

@@ -30,17 +30,23 @@ _log = logging.getLogger("msnav.lidar")
 @dataclass(frozen=True, slots=True)
 class _Waiting:
     scan: Scan
-    start: float  # of the sweep, in seconds from the scan's stamp
-    end: float
+    offset: int = 0  # ns from the scan's stamp to the middle of its sweep
+    half: float = 0.0  # s from there to either end
+
+    @staticmethod
+    def spanning(scan: Scan, start: float, end: float) -> _Waiting:
+        """The middle is rounded to a millisecond, so that a few missing returns do not shake the stamps."""
+        offset = round(500.0 * (start + end)) * 1_000_000
+        return _Waiting(scan, offset, max(end - offset / SECOND, offset / SECOND - start))
 
     @property
     def middle(self) -> int:
-        """A pose at mid-sweep hardly depends on errors in the deskew. It is rounded to a millisecond."""
-        return self.scan.stamp + round(500.0 * (self.start + self.end)) * 1_000_000
+        """The update's stamp: a pose at mid-sweep hardly depends on errors in the deskew."""
+        return self.scan.stamp + self.offset
 
     @property
     def last(self) -> int:
-        return self.middle + int(0.5 * (self.end - self.start) * SECOND)
+        return self.middle + int(self.half * SECOND)
 
 
 class LidarOdometry:
@@ -106,12 +112,12 @@ class LidarOdometry:
                     (float(believed.min()), float(believed.max())) if len(believed) else (np.inf, np.inf)
                 )
             if abs(start) <= MAX_SWEEP:
-                return _Waiting(scan, start, end)
+                return _Waiting.spanning(scan, start, end)
         if len(scan.points):
             self._count_and_warn(
                 "not_deskewed", "Scans have no usable point times, so deskew is off for them."
             )
-        return _Waiting(replace(scan, times=None), 0.0, 0.0)
+        return _Waiting(replace(scan, times=None))
 
     def _is_due(self, waiting: _Waiting) -> bool:
         if self._imu.covers(waiting.last) or len(self._waiting) > MAX_WAITING:
@@ -120,7 +126,7 @@ class LidarOdometry:
 
     def _process(self, waiting: _Waiting) -> OdometryUpdate:
         began = time.perf_counter()
-        update = self._tracker.process(waiting.scan, waiting.middle, waiting.start, waiting.end)
+        update = self._tracker.process(waiting.scan, waiting.middle, waiting.half)
         self.counts["lidar.scans"] += 1
         if update.valid and self._tracker.blind:
             self._count_and_warn(

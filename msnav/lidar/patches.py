@@ -13,8 +13,8 @@ import numpy as np
 
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
-from msnav.lidar.features import EDGE, VERTICAL
-from msnav.lidar.scalar import Triple
+from msnav.lidar.features import EDGE, POST
+from msnav.lidar.scalar import Triple, cross, dot
 from msnav.lidar.segmentation import Segmentation
 
 LENGTH = 0.35  # m of a row in one patch
@@ -27,18 +27,31 @@ MAX_BEND = (0.04, 0.04)  # off the chord between the rows above and below: m, an
 MIN_WIDTH = 0.08  # m; range noise swamps the direction of a shorter stretch
 
 
+MIN_GROUND_ALIGNMENT = (
+    0.98  # the cosine from the mean ground; steeper patches straddle a kerb or a wall's foot
+)
+MAX_RAIL_RANGE = 25.0  # m
+MIN_RAIL_UNDERCUT = 0.85  # the row below reaches this share of the range; on a slope it would fall short
+MIN_RAIL_OBLIQUITY = 0.25  # the cosine between row and ray; a row on a level surface is square to its rays
+
+_UNUSED, _GROUND, _FACE, _POST = range(4)  # the roles of pixels
+FIRST, MIDDLE, LAST = range(3)  # the pixels that describe a stretch
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Patches:
     points: Array  # (k, 3) in the body frame
     normals: Array  # (k, 3) unit, toward the sensor
     times: Array  # (k,) seconds from mid-sweep
     clusters: Array  # (k,) int32; -1 for ground
+    movable: Array  # (k,) bool: on something that could be a vehicle or a person
 
     def __len__(self) -> int:
         return len(self.times)
 
     def select(self, which: Array) -> Patches:
-        return Patches(self.points[which], self.normals[which], self.times[which], self.clusters[which])
+        columns = self.points, self.normals, self.times, self.clusters, self.movable
+        return Patches(*(column[which] for column in columns))
 
     def reskewed(self, velocity: Array, angular_rate: Array) -> Patches:
         """As if deskewed with this much more velocity and angular rate, both in body axes."""
@@ -48,47 +61,37 @@ class Patches:
 
 
 def select_patches(parts: Segmentation) -> Patches:
-    """Sample the ground, the poles, and the other clusters away from their edges."""
-    size, clusters = len(parts.image), parts.clusters
-    stretches = np.empty((size, 2), np.int32)
-    poles = np.append(parts.shapes.kinds == VERTICAL, False)
-    above = np.full(size, -1, np.int32)
+    """Sample the ground, the clusters away from their edges, and posts, even those of dropped clusters."""
+    image, clusters, below = parts.image, parts.clusters, parts.clusters.joined_below
+    roles = np.empty(len(image), np.uint8)
+    _assign_roles(parts.ground, clusters.numbers, np.append(clusters.dropped, True), parts.marks, roles)
+    above, stretches = np.full(len(image), -1, np.int32), np.empty((len(image), 3), np.int32)
     count = _cut_rows(
-        parts.points,
-        parts.ground,
-        clusters.numbers,
-        clusters.joined_left,
-        clusters.joined_below,
-        parts.marks,
-        poles,
-        np.empty(size, np.float32),
-        above,
-        stretches,
+        parts.points, roles, clusters.joined_left, below, np.empty(len(image), np.float32), above, stretches
     )
-    points, normals = np.empty((2, count, 3))
-    pixels = np.empty(count, np.int32)
-    count = _fit_patches(
-        parts.points,
-        stretches[:count],
-        clusters.joined_below,
-        above,
-        clusters.numbers,
-        poles,
-        parts.sweep.origin,
-        points,
-        normals,
-        pixels,
+    stretches, (points, normals) = stretches[:count], np.zeros((2, count, 3))
+    middles = stretches[:, MIDDLE]
+    numbers = clusters.numbers[middles]
+    movable = np.append(parts.shapes.movable, False)[numbers]
+
+    _fit_patches(parts.points, stretches, below, above, roles, parts.sweep.origin, points, normals)
+    lone = np.flatnonzero((numbers >= 0) & ~movable & (below[middles] < 0) & (above[middles] < 0))
+    _fit_rails(
+        parts.points, stretches, lone, image.below, image.ranges, parts.sweep.origin, parts.up, normals
     )
-    pixels = pixels[:count]
+    kept = np.empty(count, np.int64)
+    kept = kept[: _keep_sound(numbers, points, normals, kept)]
+
     start, end = parts.sweep.start, parts.sweep.end
-    times = np.fmin(np.fmax(parts.times[pixels].astype(float), start), end) - 0.5 * (start + end)
-    return Patches(points[:count], normals[:count], times, clusters.numbers[pixels])
+    times = np.fmin(np.fmax(parts.times[middles[kept]].astype(float), start), end) - 0.5 * (start + end)
+    return Patches(points[: len(kept)], normals[: len(kept)], times, numbers[kept], movable[kept])
 
 
 @kernel
 def _between(points: Array, i: int, j: int) -> Triple:
     a, b = np.uint32(i), np.uint32(j)
-    return points[b, 0] - points[a, 0], points[b, 1] - points[a, 1], points[b, 2] - points[a, 2]
+    x, y, z = points[b, 0] - points[a, 0], points[b, 1] - points[a, 1], points[b, 2] - points[a, 2]
+    return np.float64(x), np.float64(y), np.float64(z)
 
 
 @kernel
@@ -98,41 +101,36 @@ def _squared_distance(points: Array, i: int, j: int) -> float:
 
 
 @kernel
-def _cut_rows(
-    points: Array,
-    ground: Array,
-    numbers: Array,
-    joined: Array,
-    below: Array,
-    marks: Array,
-    poles: Array,
-    climbed: Array,
-    above: Array,
-    stretches: Array,
-) -> int:
-    """Cut the rows into stretches (first and last pixel), skipping those just above one that was taken.
+def _assign_roles(ground: Array, numbers: Array, dropped: Array, marks: Array, roles: Array) -> None:
+    for i in range(len(roles)):
+        face = (marks[i] < EDGE) & ~dropped[numbers[i]]
+        roles[i] = _GROUND * ground[i] + _FACE * face + _POST * (marks[i] == POST)
 
-    ``climbed`` is each pixel's distance up its surface from the last stretch taken. Also fills ``above``.
+
+@kernel
+def _cut_rows(
+    points: Array, roles: Array, joined: Array, below: Array, climbed: Array, above: Array, stretches: Array
+) -> int:
+    """Cut the rows into stretches, skipping those just above one that was taken. Also fills ``above``.
+
+    ``climbed`` is each pixel's distance up its surface from the last stretch taken.
     """
-    count, first, size = 0, 0, len(ground)
+    count, first, size = 0, 0, len(roles)
     while first < size:
-        last = first
-        whole = ground[first] or poles[numbers[first]]
-        usable = whole or (numbers[first] >= 0 and marks[first] < EDGE)
-        limit = (GROUND_LENGTH if ground[first] else LENGTH) ** 2
-        while usable and last + 1 < min(size, first + MAX_PIXELS) and joined[last + 1]:
-            if not whole and marks[last + 1] >= EDGE:
-                break
+        last, role = first, roles[first]
+        limit = (LENGTH if role == _FACE else GROUND_LENGTH) ** 2
+        end = min(size - 1, first + MAX_PIXELS) if role != _UNUSED else first
+        while last < end and joined[np.uint32(last + 1)] and roles[np.uint32(last + 1)] == role:
             last += 1
             if _squared_distance(points, first, last) > limit:
                 break
         middle, rise = (first + last) // 2, 1e3
-        if usable and below[middle] >= 0:
+        if role != _UNUSED and below[middle] >= 0:
             rise = climbed[below[middle]] + math.sqrt(_squared_distance(points, middle, below[middle]))
-        if usable and rise > (2.0 * ROW_SPACING if ground[first] else ROW_SPACING):
-            stretches[count, 0], stretches[count, 1] = first, last
+        if role != _UNUSED and rise > (2.0 * ROW_SPACING if role == _GROUND else ROW_SPACING):
+            stretches[count, FIRST], stretches[count, MIDDLE], stretches[count, LAST] = first, middle, last
             count, rise = count + 1, 0.0
-        for i in range(first, last + 1):
+        for i in range(np.uint32(first), np.uint32(last + 1)):
             climbed[i] = rise
             if below[i] >= 0:
                 above[np.uint32(below[i])] = i
@@ -157,43 +155,93 @@ def _fit_patches(
     stretches: Array,
     below: Array,
     above: Array,
-    numbers: Array,
-    poles: Array,
+    roles: Array,
     origin: Array,
     centres: Array,
     normals: Array,
-    pixels: Array,
-) -> int:
-    count = 0
+) -> None:
+    """Each stretch's centre, and its normal where the surface is flat from the row below to the row above."""
     for k in range(len(stretches)):
-        first, last = np.int64(stretches[k, 0]), np.int64(stretches[k, 1])
-        middle = (first + last) // 2
+        first, middle, last = (
+            np.int64(stretches[k, FIRST]),
+            np.int64(stretches[k, MIDDLE]),
+            np.int64(stretches[k, LAST]),
+        )
+        x = y = z = 0.0
+        for i in range(np.uint32(first), np.uint32(last + 1)):
+            x, y, z = x + points[i, 0], y + points[i, 1], z + points[i, 2]
+        share = 1.0 / (last + 1 - first)
+        centres[k, 0], centres[k, 1], centres[k, 2] = x * share, y * share, z * share
+        sensor = (origin[0] - x * share, origin[1] - y * share, origin[2] - z * share)
+
         low, mid, high = _walk(points, below, middle), middle, _walk(points, above, middle)
         if low == middle:  # at a rim, the three points of the flatness test lie to one side
             mid, high = high, _walk(points, above, high)
         elif high == middle:
             low, mid = _walk(points, below, low), low
-        x = y = z = 0.0
-        for i in range(first, last + 1):
-            x, y, z = x + points[i, 0], y + points[i, 1], z + points[i, 2]
-        x, y, z = x / (last + 1 - first), y / (last + 1 - first), z / (last + 1 - first)
-        sx, sy, sz = origin[0] - x, origin[1] - y, origin[2] - z
-        vx, vy, vz = _between(points, low, high)
-        ux, uy, uz = _between(points, first, last)
-        chord = math.sqrt(vx * vx + vy * vy + vz * vz)
-        if poles[numbers[middle]]:  # the side of a pole that is seen faces the sensor
-            ux, uy, uz = vy * sz - vz * sy, vz * sx - vx * sz, vx * sy - vy * sx
-        nx, ny, nz = uy * vz - uz * vy, uz * vx - ux * vz, ux * vy - uy * vx
-        area = math.sqrt(nx * nx + ny * ny + nz * nz)
-        bx, by, bz = _between(points, low, mid)
-        bent = abs(bx * nx + by * ny + bz * nz) > area * (MAX_BEND[0] + MAX_BEND[1] * min(chord, 1.0))
-        if bent or chord < MIN_WIDTH or not area > MIN_WIDTH * chord:
-            continue
-        scale = math.copysign(1.0 / area, nx * sx + ny * sy + nz * sz)
-        centres[count, 0], centres[count, 1], centres[count, 2] = x, y, z
-        normals[count, 0], normals[count, 1], normals[count, 2] = nx * scale, ny * scale, nz * scale
-        pixels[count] = middle
-        count += 1
+        column, row = _between(points, low, high), _between(points, first, last)
+        if roles[middle] == _POST:  # the side of a post that is seen faces the sensor
+            if mid in (low, high) or roles[low] != _POST or roles[mid] != _POST or roles[high] != _POST:
+                continue
+            row = cross(column, sensor)
+        normal = cross(row, column)
+        area, chord = math.sqrt(dot(normal, normal)), math.sqrt(dot(column, column))
+        bend = abs(dot(_between(points, low, mid), normal))
+        if (
+            chord > MIN_WIDTH
+            and area > MIN_WIDTH * chord
+            and bend < area * (MAX_BEND[0] + MAX_BEND[1] * min(chord, 1.0))
+        ):
+            for axis in range(3):
+                normals[k, axis] = normal[axis] * math.copysign(1.0 / area, dot(normal, sensor))
+
+
+@kernel
+def _fit_rails(
+    points: Array,
+    stretches: Array,
+    lone: Array,
+    below: Array,
+    ranges: Array,
+    origin: Array,
+    up: Array,
+    normals: Array,
+) -> None:
+    """Take a surface that one row alone hits as upright, where it must be: a guard rail or a low wall."""
+    upward = (up[0], up[1], up[2])
+    for k in lone:
+        i = stretches[k, MIDDLE]
+        sensor = (origin[0] - points[i, 0], origin[1] - points[i, 1], origin[2] - points[i, 2])
+        row = _between(points, np.int64(stretches[k, FIRST]), np.int64(stretches[k, LAST]))
+        normal = cross(row, upward)
+        width = math.sqrt(dot(normal, normal))
+        undercut = below[i] >= 0 and ranges[below[i]] > MIN_RAIL_UNDERCUT * ranges[i]
+        oblique = abs(dot(row, sensor)) > MIN_RAIL_OBLIQUITY * width * ranges[i]
+        if (
+            undercut
+            and oblique
+            and width > LENGTH
+            and ranges[i] < MAX_RAIL_RANGE
+            and dot(sensor, upward) > 0.0
+        ):
+            for axis in range(3):
+                normals[k, axis] = normal[axis] * math.copysign(1.0 / width, dot(normal, sensor))
+
+
+@kernel
+def _keep_sound(numbers: Array, centres: Array, normals: Array, kept: Array) -> int:
+    """Move the patches that have a normal to the front, but for steep ones on the ground. Lists them in ``kept``."""
+    x = y = z = 0.0
+    for k in range(len(numbers)):
+        if numbers[k] < 0:
+            x, y, z = x + normals[k, 0], y + normals[k, 1], z + normals[k, 2]
+    count, least = 0, MIN_GROUND_ALIGNMENT * math.sqrt(x * x + y * y + z * z)
+    for k in range(len(numbers)):
+        normal = (normals[k, 0], normals[k, 1], normals[k, 2])
+        for axis in range(3):
+            centres[count, axis], normals[count, axis] = centres[k, axis], normal[axis]
+        kept[count] = k
+        count += dot(normal, (x, y, z)) > least if numbers[k] < 0 else dot(normal, normal) > 0.0
     return count
 
 

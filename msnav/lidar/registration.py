@@ -37,6 +37,7 @@ class Match:
     jacobians: Array  # (k, 6) of each patch's residual
     residuals: Array  # (k,) m; NaN where a patch has no surfel
     weights: Array  # (k,) 1/m2; zero where it has none or was trimmed
+    slots: Array  # (k,) each patch's surfel in the map
 
 
 def register(
@@ -57,13 +58,14 @@ def register(
     slack = min(max(slack, MIN_SLACK), MAX_SLACK if start is None else 0.3 * MAX_SLACK)
     pose, moved = start or predicted, math.inf
     if ignored is not None:
+        prior[:3, :3] += ignored.T @ ignored / CONVERGED**2
         pose = Pose(
             pose.rotation, pose.translation + ignored @ (predicted.translation - pose.translation) @ ignored
         )
     jacobians, (residuals, weights) = np.empty((len(patches), 6)), np.empty((2, len(patches)))
     for _ in range(MAX_ITERATIONS):
         if moved > REMATCH:
-            planes, moved = surfels.nearest(patches.points, patches.normals, pose, slack), 0.0
+            (slots, planes), moved = surfels.nearest(patches, pose, slack), 0.0
             if ignored is not None:
                 planes[(np.abs(planes[:, :3] @ ignored.T) >= MIN_FACING).any(axis=1), 4] = np.inf
         scatter = _weigh(patches.points, planes, pose.rotation, pose.translation, slack, residuals, weights)
@@ -79,7 +81,7 @@ def register(
         if size < CONVERGED and slack < MIN_SLACK:
             break
         moved, slack = moved + size, max(SHRINK * slack, min(slack, size))
-    return Match(pose, information, directions, jacobians, residuals, weights)
+    return Match(pose, information, directions, jacobians, residuals, weights, slots)
 
 
 def difference(pose: Pose, reference: Pose) -> Array:

@@ -24,6 +24,16 @@ def fast_atan2(y: np.float32, x: np.float32) -> np.float32:
 
 
 @kernel
+def dot(a: Triple, b: Triple) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@kernel
+def cross(a: Triple, b: Triple) -> Triple:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@kernel
 def thinnest_axis(xx: float, xy: float, xz: float, yy: float, yz: float, zz: float, guess: Triple) -> Triple:
     """The unit eigenvector of a covariance's smallest eigenvalue, on the side of ``guess``.
 

@@ -50,6 +50,7 @@ def label_scan(scan: Scan, parts: Segmentation, settings: LidarSettings) -> Segm
     real = np.isfinite(scan.points).all(axis=1) & scan.points.any(axis=1)
     numbers = np.append(parts.clusters.numbers, np.int32(-1))[pixels]
     labels = np.append(parts.shapes.kinds, np.uint8(DROPPED))[numbers]
+    numbers[labels == DROPPED] = -1
     labels[np.append(parts.ground, False)[pixels]] = GROUND
     points = deskew(scan.points, scan.times, parts.sweep)
     return SegmentedScan(scan.stamp, points[real], labels[real], numbers[real])

@@ -10,7 +10,7 @@ from msnav.geometry import rotations
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
-from msnav.lidar.acquisition import search
+from msnav.lidar.acquisition import Start, search
 from msnav.lidar.imu_buffer import ImuBuffer
 from msnav.lidar.integrity import MIN_MATCHED, Assessment, assess
 from msnav.lidar.motion import MotionModel
@@ -24,8 +24,12 @@ from msnav.measurements import OdometryUpdate, Scan
 MAX_FAILURES = 3  # scans in a row that do not fit, after which the map starts afresh
 MAX_STEP = 2.0  # s without a scan in the map, after which it does too
 MAX_SIGMA_WITHOUT_SEARCH = 0.15  # m of the predicted position
-MIN_WITNESSES = 0.4  # for a direction to count as seen: one fixed thing, or two that could be vehicles
-MIN_WITNESSES_ADRIFT = 1.5  # with no velocity to go by, traffic looks like a world that stands still
+# What a face of a fixed and of a movable thing counts for; a direction is seen if they add up to one.
+WITNESS_WEIGHTS = (1.0, 0.25)
+WITNESS_WEIGHTS_ADRIFT = (
+    1.0,
+    0.08,
+)  # with no velocity to go by, traffic looks like a world that stands still
 MAX_SKEW = 0.02  # m left in a scan by the prediction's error, beyond which it is registered again
 
 
@@ -51,11 +55,11 @@ class Tracker:
         """Whether the latest step was predicted without the IMU."""
         return self._motion.blind_share > 0.5
 
-    def process(self, scan: Scan, stamp: int, start: float, end: float) -> OdometryUpdate:
-        """Estimate the body's motion up to ``stamp``, the middle of a sweep from ``start`` to ``end`` seconds."""
+    def process(self, scan: Scan, stamp: int, half_sweep: float) -> OdometryUpdate:
+        """Estimate the body's motion up to ``stamp``, the middle of a sweep that lasts twice ``half_sweep`` seconds."""
         motion = self._motion
         before, dt = motion.pose, (stamp - (stamp if motion.stamp is None else motion.stamp)) / SECOND
-        sweep = motion.predict(stamp, start, end)
+        sweep = motion.predict(stamp, (stamp - scan.stamp) / SECOND, half_sweep)
         parts = segment(scan, sweep, motion.up, self._settings)
         patches = select_patches(parts)
         self.latest = scan, parts
@@ -72,7 +76,7 @@ class Tracker:
             return self._restart(stamp, patches)
         covariance = _in_halfway_axes(verdict.covariance(self._last_covariance), before, match.pose)
         self._last_covariance = verdict.fit_covariance
-        self._add(stamp, patches)
+        self._add(stamp, patches, match.slots)
         self._counts["lidar.valid"] += 1
         return OdometryUpdate.from_step("lidar", stamp, before, motion.pose, dt, covariance)
 
@@ -81,30 +85,37 @@ class Tracker:
         motion, start = self._motion, None
         predicted, prior = motion.pose, motion.pose_covariance
         if prior[:3, :3].trace() > MAX_SIGMA_WITHOUT_SEARCH**2:
-            start = search(patches, parts.shapes, self._map, predicted, prior, parts.up)
+            start = search(patches, self._map, predicted, prior, parts.up)
         match, verdict = self._match(patches, parts, dt, start)
         if not verdict.valid:
             return patches, match, verdict
-        velocity, rate = motion.sweep_change(match.pose, verdict.covariance())
+        velocity, rate = motion.sweep_change(match.pose, verdict)
         half_sweep = 0.5 * (parts.sweep.end - parts.sweep.start)
         if half_sweep * (np.linalg.norm(velocity) + 10.0 * np.linalg.norm(rate)) > MAX_SKEW:
             if motion.adrift:
                 self._rebuild_map(velocity, rate)
-            match, verdict = self._match(patches.reskewed(velocity, rate), parts, dt, match.pose)
+            match, verdict = self._match(
+                patches.reskewed(velocity, rate), parts, dt, Start(match.pose, start and start.doubt)
+            )
         if verdict.valid:
-            patches = patches.reskewed(*motion.correct(match.pose, verdict.covariance()))
+            patches = patches.reskewed(*motion.correct(match.pose, verdict))
         return patches, match, verdict
 
     def _match(
-        self, patches: Patches, parts: Segmentation, dt: float, start: Pose | None
+        self, patches: Patches, parts: Segmentation, dt: float, start: Start | None
     ) -> tuple[Match, Assessment]:
         """Register, and once more without the patches that face a direction with too few witnesses."""
         predicted, prior = self._motion.pose, self._motion.pose_covariance
-        match = register(patches, self._map, predicted, prior, start)
+        match = register(patches, self._map, predicted, prior, start and start.pose)
         verdict = assess(match, patches, parts.shapes, dt)
-        doubtful = verdict.witnesses[:2] < (MIN_WITNESSES_ADRIFT if self._motion.adrift else MIN_WITNESSES)
+        doubtful = (
+            verdict.witnesses @ (WITNESS_WEIGHTS_ADRIFT if self._motion.adrift else WITNESS_WEIGHTS) < 1.0
+        )
+        if start is not None and start.doubt is not None:
+            doubtful[np.abs(match.directions @ start.doubt).argmax()] = True
+        doubtful[2] = False
         if doubtful.any():
-            match = register(patches, self._map, predicted, prior, match.pose, match.directions[:2][doubtful])
+            match = register(patches, self._map, predicted, prior, match.pose, match.directions[doubtful])
             verdict = assess(match, patches, parts.shapes, dt)
         return match, verdict
 
@@ -115,8 +126,8 @@ class Tracker:
         self._map.clear()
         self._map.add(patches.reskewed(velocity, rate), pose)
 
-    def _add(self, stamp: int, patches: Patches) -> None:
-        self._map.add(patches, self._motion.pose)
+    def _add(self, stamp: int, patches: Patches, slots: Array | None = None) -> None:
+        self._map.add(patches, self._motion.pose, slots)
         self._motion.anchor()
         self._last_added, self._failures = (stamp, patches, self._motion.pose), 0
         if self._motion.adrift:
