@@ -26,4 +26,6 @@ def simulate(
     with result_folder(out, inputs, overwrite) as folder, progress_bar("Simulating") as progress:
         simulation.write(folder, progress)
     print(f"Simulated {simulation.duration:.1f} s of {', '.join(sorted(simulation.sensors))} in {out}")
-    print(f"Next: msnav run {out / 'bag'} --out {out / 'result'}")
+    profiler = loaded.lidar is not None and loaded.lidar.model == "profiler"  # it cannot give odometry
+    sensors = f" --sensors {','.join(sorted(simulation.sensors - {'lidar'}))}" if profiler else ""
+    print(f"Next: msnav run {out / 'bag'}{sensors} --out {out / 'result'}")

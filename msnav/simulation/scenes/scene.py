@@ -22,7 +22,7 @@ from msnav.simulation.scenes.shapes import Shape
 from msnav.simulation.scenes.tile import TILE_M, Tile
 
 _VIEW_STEP_M = 100.0  # the vehicle moves this far on one set of triangles
-_OVERHANG_M = 60.0  # how far from a tile's middle its dense parts reach
+_OVERHANG_M = 35.0  # how far from a tile's middle its dense parts reach
 
 
 @dataclass(frozen=True)
