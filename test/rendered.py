@@ -15,6 +15,11 @@ STEP = 100_000_000
 # Each plane: the optical axis that it is normal to, and its place on that axis. The road, then two walls.
 PLANES = ((1, 1.6), (0, -7.0), (0, 9.0))
 WALL_HEIGHT = 9.0
+LENSES = {
+    "plumb_bob": [-0.12, 0, 0, 0, 0],
+    "rational_polynomial": [0, 0, 0, 0, 0, 0.12, 0, 0],
+    "equidistant": [0.05, 0, 0, 0],
+}
 
 
 @cache
@@ -28,7 +33,7 @@ def texture():
 
 
 def camera(side, width=620, height=188, lens=None):
-    """An ideal camera, or one with a `plumb_bob` or `equidistant` lens that is turned a little as well."""
+    """An ideal camera, or one with one of LENSES that is turned a little as well."""
     focal = 0.58 * width
     ideal = np.array([[focal, 0, 0.49 * width], [0, focal, 0.46 * height], [0, 0, 1]])
     projection = np.c_[ideal, [-focal * BASELINE * side, 0, 0]]
@@ -37,7 +42,7 @@ def camera(side, width=620, height=188, lens=None):
     intrinsics = ideal + np.array([[12, 0, 5 - 9 * side], [0, 10, 4 * side], [0, 0, 0]])
     projection[0, 2] += 6 * side
     turn = Rotation.from_rotvec(np.array([0.01, -0.02, 0.015]) * (1 - 2 * side)).as_matrix()
-    distortion = np.array([-0.12, 0, 0, 0, 0] if lens == "plumb_bob" else [0.05, 0, 0, 0])
+    distortion = np.array(LENSES[lens])
     return Camera(width, height, intrinsics, distortion, turn, projection, lens)
 
 
@@ -47,7 +52,11 @@ def rays(camera):
     bent = np.dstack([u, v, np.ones_like(u)]) @ np.linalg.inv(camera.intrinsics).T
     radius = straight = np.hypot(bent[..., 0], bent[..., 1]) + 1e-12
     for _ in range(20):
-        straight = radius / (1 + camera.distortion[0] * straight**2)
+        straight = (
+            radius
+            * (1 + camera.distortion[5:].sum() * straight**2)
+            / (1 + camera.distortion[0] * straight**2)
+        )
     bent[..., :2] *= ((np.tan(straight) if camera.distortion_model == "equidistant" else straight) / radius)[
         ..., None
     ]

@@ -71,7 +71,9 @@ def read_reference(path: Path) -> Reference:
         return Reference(read_trajectory(path), None)
     from msnav.formats.recording import open_source  # late: the bag libraries are slow to load
 
-    reference = open_source(path, None, Tally()).reference()
+    source = open_source(path, None, Tally())
+    source.select(frozenset(), frozenset())  # no sensor: only the reference has to be in order
+    reference = source.reference()
     if reference is None:
         raise InputError(
             f"{path} holds no reference trajectory. Give a KITTI drive, a bag with a `reference` topic "

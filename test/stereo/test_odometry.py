@@ -55,7 +55,7 @@ def test_tracking_starts_on_a_motorway_and_in_reverse(speed):
     assert_ends_near(track(rendered.pairs(truth))[0], [truth[0].inverse() @ pose for pose in truth])
 
 
-@pytest.mark.parametrize("lens", ["plumb_bob", "equidistant"])
+@pytest.mark.parametrize("lens", list(rendered.LENSES))
 def test_raw_images_are_rectified(lens):
     truth = rendered.route(6, 10.0)
     assert_ends_near(track(rendered.pairs(truth, lens=lens))[0], truth)
