@@ -1,0 +1,1 @@
+"""Post-processing of surveys: georeferencing, alignment, joint adjustment and rail mileage."""
