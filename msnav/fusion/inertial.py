@@ -27,12 +27,7 @@ VIBRATION_GAIN = 0.1  # the first guess at how much of the samples' scatter turn
 _GRAVITY_SIGMA = 0.02  # of normal gravity at an unknown place
 _MANOEUVRE_TIME = 4.0  # seconds for which an acceleration of unknown direction lasts
 
-_GROUPS = np.array(
-    [layout.IMU_WHITE] * 3
-    + [layout.IMU_WHITE + 1] * 3
-    + [layout.IMU_VIBRATION + i for i in range(6)]
-    + [0] * 6
-)
+_GROUPS = np.array([*range(layout.IMU_WHITE, layout.IMU_VIBRATION + 6), *[layout.FIXED] * 6])
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +78,7 @@ class InertialFilter:
         self.kalman = Filter(state.make_state(start.pose, start.velocity, size), gains)
         self.kalman.turning, self.kalman.carried = np.array([ATTITUDE]), np.array([POSITION, VELOCITY])
         self.noise = NoiseEstimator(self.kalman, start.stamp, keep_tape)
-        self.noise.free(layout.IMU_WHITE, 2, 1.0, 1e4)
+        self.noise.free(layout.IMU_WHITE, 6, 1.0, 1e4)
         self.noise.free(layout.IMU_VIBRATION, 6, 1e-3, 3.0, VIBRATION_GAIN)
         self.errors = ImuErrors.of(imu)
         self.stamp, self.frame, self.heading_known = start.stamp, start.frame, start.heading_known

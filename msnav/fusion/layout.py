@@ -23,14 +23,14 @@ SOURCE_SIZE = 15
 
 # Noises whose size is estimated while running. Each name is the first of its entries in `Filter.gains`.
 FIXED = 0
-IMU_WHITE = 1  # (2) gyro, accelerometer
-IMU_VIBRATION = 3  # (6)
-GNSS_POSITION = 9  # (2) horizontal, vertical
-GNSS_VELOCITY = 11  # (2)
-WHEEL_SPEED = 13
-SIDESLIP = 14  # (2) sideways, vertical
-GNSS_WANDER = 16  # (2)
-BASE_GAINS = 18
+IMU_WHITE = 1  # (6) gyro, accelerometer
+IMU_VIBRATION = 7  # (6)
+GNSS_POSITION = 13  # (2) horizontal, vertical
+GNSS_WANDER = 15  # (2)
+GNSS_VELOCITY = 17  # (2)
+WHEEL_SPEED = 19
+SIDESLIP = 20  # (2) sideways, vertical
+BASE_GAINS = 22
 
 # And for each source.
 WALK = 0  # (6) errors of a step that stay in the pose: translation, rotation

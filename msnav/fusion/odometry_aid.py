@@ -19,6 +19,7 @@ GATE = Gate(soft=22.5, hard=150.0)  # the first is the 99.9 % point for six degr
 VELOCITY_GATE = Gate(soft=16.3, hard=100.0)
 PATIENCE = SECOND  # for which all aiding may be rejected before the filter doubts itself
 LONGEST_STEP = 2 * SECOND
+PERIOD_STEPS = 300  # over which the source's usual time between poses is averaged
 MOUNTING_WALK = 2e-5  # radians a root second
 DRIFT_TIME = 200.0  # seconds in which a steady drift may change by its own size
 
@@ -33,6 +34,7 @@ class OdometryAid:
         self._step_groups = np.array([*range(gains, gains + layout.JITTER), 0, 0, 0])
         self._pose_groups = np.arange(gains + layout.JITTER, gains + layout.SOURCE_GAINS)
         self._previous: OdometryUpdate | None = None
+        self._period, self._steps = 0.0, 0
         self._map_from_source = Pose.identity()
         self._rejected_since: int | None = None
 
@@ -85,7 +87,10 @@ class OdometryAid:
         before = previous.pose
         shift = (update.pose.translation - before.translation).dot(before.rotation)
         rotation = before.rotation.T.dot(update.pose.rotation)
-        rows, noise = models.move_clone(kalman.values, self.first, shift, rotation, covariance, dt)
+        usual_dt = self._period if abs(dt - self._period) < 0.3 * dt else dt
+        self._steps = min(self._steps + 1, PERIOD_STEPS)
+        self._period += (dt - self._period) / self._steps
+        rows, noise = models.move_clone(kalman.values, self.first, shift, rotation, covariance, dt, usual_dt)
         kalman.move(self.first, rows, noise, self._step_groups)
         return Measured(*models.measure_clone(kalman.values, recent, self.first)), self._pose_groups, GATE
 

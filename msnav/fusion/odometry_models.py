@@ -24,7 +24,7 @@ from msnav.fusion.lead import body_at, body_velocity_at
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import add_block, add_column, kernel, matmul, matvec, norm, put, transpose
 from msnav.geometry.rotations import from_rotvec, skew, to_rotvec
-from msnav.ins.state import ATTITUDE, POSITION
+from msnav.ins.state import ATTITUDE, POSITION, VELOCITY
 
 # First guesses, as sigmas. The noise estimator scales each from there.
 WALK_M = 0.005  # a root metre driven
@@ -92,26 +92,32 @@ def _step_noise(attitude: Array, covariance: Array, distance: float, angle: floa
 
 @kernel
 def move_clone(
-    values: Array, first: int, shift: Array, rotation: Array, covariance: Array, dt: float
+    values: Array, first: int, shift: Array, rotation: Array, covariance: Array, dt: float, usual_dt: float
 ) -> tuple[Array, Array]:
-    """Move the clone by the source's step, given in the body's axes at its start. Returns rows and noise."""
+    """Move the clone by the source's step, given in the body's axes at its start. Returns rows and noise.
+
+    The scale and mounting are linearised about the step that the INS expects in the source's usual time.
+    The measured step, or a jittered ``dt``, shares its noise with the residual and would bias the scale.
+    """
     own = values[first:]
     mounting = from_rotvec(own[MOUNTING : MOUNTING + 3])
     before = from_rotvec(own[CLONE_ATTITUDE : CLONE_ATTITUDE + 3])
-    distance, unscaled = norm(shift), matvec(mounting, shift)
-    step = (1.0 + own[SCALE] + own[SCALE_WANDER]) * unscaled
-    turn = matvec(mounting, to_rotvec(rotation))
-    midway = matmul(before, from_rotvec(0.5 * turn))
-    moved, lasting = matvec(before, step), math.exp(-distance / WANDER_M)
+    scale, turn = 1.0 + own[SCALE] + own[SCALE_WANDER], matvec(mounting, to_rotvec(rotation))
+    moved, expected = (
+        scale * matvec(before, matvec(mounting, shift)),
+        usual_dt * values[VELOCITY : VELOCITY + 3],
+    )
+    midway, distance = matmul(before, from_rotvec(0.5 * turn)), norm(expected)
+    lasting = math.exp(-distance / WANDER_M)
 
     rows = np.zeros((7, len(values)))
     for i in range(6):
         rows[i, first + i] = 1.0
     rows[SCALE_WANDER, first + SCALE_WANDER] = lasting
     add_block(rows, 0, first + CLONE_ATTITUDE, skew(moved), -1.0)
-    add_column(rows, 0, first + SCALE, matvec(before, unscaled), 1.0)
-    add_column(rows, 0, first + SCALE_WANDER, matvec(before, unscaled), 1.0)
-    add_block(rows, 0, first + MOUNTING, matmul(before, skew(step)), -1.0)
+    add_column(rows, 0, first + SCALE, expected, 1.0 / scale)
+    add_column(rows, 0, first + SCALE_WANDER, expected, 1.0 / scale)
+    add_block(rows, 0, first + MOUNTING, matmul(skew(expected), before), -1.0)
     add_block(rows, 3, first + MOUNTING, matmul(midway, skew(turn)), -1.0)
     add_block(rows, 3, first + DRIFT, midway, distance)
     noise = _step_noise(midway, covariance, distance + CREEP * dt, norm(turn), dt)

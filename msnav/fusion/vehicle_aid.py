@@ -46,6 +46,8 @@ def vehicle_velocity(
     to_vehicle, rate = transpose(matmul(axes, matmul(yawed, pitched))), recent[RATE : RATE + 3]
     velocity = matvec(to_vehicle, in_body + cross(rate, origin))
     jacobian = matmul(to_vehicle, jacobian)
+    for i in range(3):  # vibration, not the clock, would be what this column measured
+        jacobian[i, layout.CLOCK] = 0.0
     add_column(jacobian, 0, layout.MOUNT_PITCH, cross(velocity, np.array((0.0, 1.0, 0.0))), 1.0)
     add_column(jacobian, 0, layout.MOUNT_YAW, cross(velocity, pitched[2]), 1.0)
     jacobian[1, layout.AXLE] = matvec(transpose(axes), rate)[2]
@@ -57,7 +59,7 @@ def vehicle_velocity(
 def _constraint(
     values: Array, recent: Array, axes: Array, origin: Array, sideslip: float
 ) -> tuple[Array, Array, Array]:
-    velocity, jacobian = vehicle_velocity(values, recent, axes, origin, 0.0)
+    velocity, jacobian = vehicle_velocity(values, recent, axes, origin, -values[layout.CLOCK])
     rate, noise = matvec(transpose(axes), recent[RATE : RATE + 3]), np.zeros((2, 2))
     straying = (sideslip * velocity[0]) ** 2 * (1.0 + (velocity[0] * rate[2] / _GENTLE) ** 2)
     for i in range(2):
