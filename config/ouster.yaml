@@ -3,7 +3,7 @@
 # GNSS as well, that has to be ROS time or PTP, not the sensor's own oscillator.
 input:
   topics:
-    points: points  # in any namespace, such as /ouster/points
-    imu: imu  # remove this line to use another IMU
+    points: ouster/points
+    imu: ouster/imu  # remove this line to use another IMU
   point_time_field: t  # nanoseconds from the stamp
   point_time_unit: ns

@@ -1,5 +1,6 @@
 """Settings that say how to read the input."""
 
+import re
 from datetime import date
 from typing import Any, Literal
 
@@ -77,7 +78,6 @@ class InputSettings(Section):
     )
     imu_axes: str = Field(
         "flu",
-        pattern="^[fblrud]{3}$",
         description="Where the IMU's x, y and z point: forward, back, left, right, up or down. "
         "A NED device is frd.",
     )
@@ -109,8 +109,11 @@ class InputSettings(Section):
     @field_validator("imu_axes")
     @classmethod
     def _right_handed(cls, letters: str) -> str:
-        if np.linalg.det(_axes_matrix(letters)) < 0.5:
-            raise ValueError("the three directions must make a right-handed frame, such as flu, frd or rfu")
+        letters = letters.strip().lower()
+        if not re.fullmatch("[fblrud]{3}", letters) or np.linalg.det(_axes_matrix(letters)) < 0.5:
+            raise ValueError(
+                "give three of f, b, l, r, u and d that are right-handed, such as flu, frd or rfu"
+            )
         return letters
 
     @property

@@ -12,15 +12,17 @@ from collections.abc import Collection, Iterator
 from contextlib import suppress
 from operator import itemgetter
 from pathlib import Path
+from typing import Any
 
 from msnav.errors import InputError
 from msnav.formats import bag_mcap, bag_ros1, bag_sqlite
 from msnav.formats.bag_chunks import BagFile, Channel, decompressing
 from msnav.formats.config import read_layer
-from msnav.formats.serialization import Bytes
+from msnav.formats.serialization import Bytes, deserialize, header_stamp
 from msnav.formats.tally import Tally
 from msnav.formats.text import require_file
 from msnav.formats.times import format_stamp
+from msnav.formats.topics import TRANSFORMS, short_type
 from msnav.limits import MAX_MESSAGE_BYTES
 
 log = logging.getLogger("msnav.input")
@@ -65,6 +67,10 @@ class Bag:
                     self.counts[channel.topic] += chunk.counts[number]
         if not self.topics:
             raise InputError(f"{path} holds no whole message. Check that it was copied completely.")
+        readable = ("cdr", "ros1")
+        self.types = {
+            name: channel.type for name, channel in self.topics.items() if channel.encoding in readable
+        }
         self.start = self._chunks[0][0].start
         self.end = max(chunk.end for chunk, _ in self._chunks)
 
@@ -187,6 +193,32 @@ class Bag:
     def plain(self, data: Bytes) -> Bytes:
         """Undo rosbag2's compression of single messages. A CDR message never starts as zstd data does."""
         return self._files[0].unpack(bytes(data), "zstd", MAX_MESSAGE_BYTES) if data[:4] == _ZSTD else data
+
+    def unpacked(self, topic: str, data: Bytes) -> Any | None:
+        channel = self.topics[topic]
+        message = deserialize(self.plain(data), channel.type, channel.encoding)
+        if message is None:
+            self._tally.drop(
+                "bag.damaged_messages", f"{topic}: a message is not a {short_type(channel.type)}"
+            )
+        return message
+
+    def read(self, topic: str) -> Iterator[tuple[int, Any]]:
+        """The log times and the messages of one topic, which has to be of a standard type."""
+        for time, _, data in self.messages([topic]):
+            if (message := self.unpacked(topic, data)) is not None:
+                yield time, message
+
+    def first(self, topic: str) -> Any | None:
+        return next((message for _, message in self.read(topic)), None)
+
+    def stamps(self, topic: str, start: int = 0) -> Iterator[tuple[int, int]]:
+        """The log times and the header stamps of one topic."""
+        for time, _, data in self.messages([topic], start):
+            yield time, header_stamp(self.plain(data), self.topics[topic].encoding)
+
+    def transform_topics(self, name: str = "tf_static") -> list[str]:
+        return [t for t, kind in self.types.items() if kind == TRANSFORMS and t.split("/")[-1] == name]
 
 
 def is_bag_file(path: Path) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 from rosbags.interfaces import Qos, QosDurability, QosHistory, QosLiveliness, QosReliability, QosTime
 from rosbags.rosbag2 import StoragePlugin, Writer
@@ -23,7 +23,7 @@ from msnav.measurements import InitialState, Measurement
 from msnav.settings import Settings
 
 # The newest format that Humble reads: from 9 on, QoS is a YAML list of names where Humble expects a string.
-_METADATA_VERSION = 8
+_METADATA_VERSION: Final = 8
 _LATCHED = ("tf_static", "initial_state")
 
 

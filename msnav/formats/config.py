@@ -121,14 +121,18 @@ def _keys(model: type[BaseModel], prefix: str = "") -> list[str]:
     return keys
 
 
-def _without_empty_sections(model: type[BaseModel], layer: Layer) -> Layer:
-    """A heading whose keys are all commented out reads as null, and sets nothing."""
+def _as_meant(model: type[BaseModel], layer: Layer) -> Layer:
+    """A heading whose keys are all commented out sets nothing, and `yes` is not the number 1."""
     kept = {}
     for key, value in layer.items():
         field = model.model_fields.get(key)
         section = _section_of(field.annotation) if field else None
         if section and isinstance(value, dict):
-            kept[key] = _without_empty_sections(section, value)
+            kept[key] = _as_meant(section, value)
+        elif (
+            field and isinstance(value, bool) and bool not in (field.annotation, *get_args(field.annotation))
+        ):
+            kept[key] = str(value).lower()
         elif not (field and value is None and section is field.annotation):
             kept[key] = value
     return kept
@@ -163,7 +167,7 @@ def load_settings(config: Path | None, *layers: Layer) -> Settings:
     """The defaults, under each of ``layers`` in turn, under the config file."""
     merged: Layer = {}
     for layer in (*layers, read_layer(config) if config else {}):
-        merged = merge(merged, _without_empty_sections(Settings, layer))
+        merged = merge(merged, _as_meant(Settings, layer))
     return validate(Settings, merged, config or "settings")
 
 

@@ -61,9 +61,9 @@ def _series(name: object, stamps: Array, what: str) -> str:
 
 def _details(source: BagSource, topic: str) -> list[str]:
     """What the first messages of a topic show."""
-    kind = source.types[topic]
+    kind = source.bag.types[topic]
     messages = [
-        message for _, message in islice(source.read(topic), _IMU_SAMPLES if kind == topics.IMU else 1)
+        message for _, message in islice(source.bag.read(topic), _IMU_SAMPLES if kind == topics.IMU else 1)
     ]
     if not messages:
         return []
@@ -88,7 +88,7 @@ def _details(source: BagSource, topic: str) -> list[str]:
 
 def _of_bag(source: BagSource) -> list[str]:
     bag = source.bag
-    series = {topic: array("q") for topic, kind in source.types.items() if kind in _STAMPED}
+    series = {topic: array("q") for topic, kind in source.bag.types.items() if kind in _STAMPED}
     for time, topic, data in bag.messages(series):
         series[topic].extend((min(time, 2**62), header_stamp(bag.plain(data), bag.topics[topic].encoding)))
     lines = [f"{bag.path}: a bag of {_span(bag.start, bag.end)}"]
@@ -100,7 +100,7 @@ def _of_bag(source: BagSource) -> list[str]:
             lines[-1] += ", ".join(
                 ["", *filter(None, [describe.timing(stamps)]), f"stamp - log time {lead:+.3f} s"]
             )
-        if topic in series or source.types.get(topic) == topics.TRANSFORMS:
+        if topic in series or source.bag.types.get(topic) == topics.TRANSFORMS:
             lines += [_INDENT + line for line in _details(source, topic)]
     return lines
 

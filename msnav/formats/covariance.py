@@ -10,6 +10,7 @@ Verdict = Literal["known", "unknown", "absent", "bad"]
 
 HUGE_VARIANCE = 9999.0  # what drivers write for "do not trust this", or less
 HUGE_POSITION_VARIANCE = 1e6  # m^2; a fix that is good to 100 m is still a fix
+_FLATTEST = 1e-14  # the ratio of variances below which the smallest is only rounding
 
 
 def judge(values: Any, huge: float = HUGE_VARIANCE) -> Verdict:
@@ -24,8 +25,5 @@ def judge(values: Any, huge: float = HUGE_VARIANCE) -> Verdict:
     matrix = flat.reshape(-1, round(len(flat) ** 0.5))
     if np.abs(matrix - matrix.T).max() > 1e-4 * np.abs(flat).max():
         return "bad"
-    try:
-        np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return "bad"
-    return "known"
+    extremes = np.linalg.eigvalsh(matrix)[[0, -1]]
+    return "known" if extremes[0] > max(_FLATTEST * extremes[1], 0.0) else "bad"

@@ -73,8 +73,10 @@ def _transformer(crs: CRS, frame: wgs84.LocalFrame) -> Transformer:
     east, north = (math.degrees(frame.longitude) + 180.0) % 360.0 - 180.0, math.degrees(frame.latitude)
     area = crs.area_of_use
     if area and not (
-        (area.south - 1 <= north <= area.north + 1
-        and (east - area.west + 3) % 360 <= (area.east - area.west) % 360.001 + 6)
+        (
+            area.south - 1 <= north <= area.north + 1
+            and (east - area.west + 3) % 360 <= (area.east - area.west) % 360.001 + 6
+        )
         or area.east - area.west > 350
     ):
         log.warning("The survey, at %.2f, %.2f deg, lies outside the area of %s.", north, east, crs.name)

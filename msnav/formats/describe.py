@@ -55,7 +55,7 @@ def _beam_count(scan: Scan, real: Array, elevations: Array, azimuths: Array) -> 
 
 def layout(scan: Scan) -> str:
     with np.errstate(all="ignore"):
-        real = np.isfinite(scan.points).all(axis=1) & scan.points.any(axis=1)
+        real: Any = np.isfinite(scan.points).all(axis=1) & scan.points.any(axis=1)
     if real.sum() < 3:
         return f"{len(scan.points)} points, next to none of them real"
     points = scan.points[real].astype(float)
@@ -68,7 +68,8 @@ def layout(scan: Scan) -> str:
         return f"{real.sum()} points in one plane: a 2D profiler, whose scans cannot give odometry"
     low, high = np.degrees(np.quantile(elevations, (0.0005, 0.9995)))
     beams = _beam_count(scan, real, elevations, azimuths)
-    return f"{real.sum()} of {len(real)} points real, {beams} from {low:.1f} to {high:.1f} deg, {view:.0f} deg around"
+    count = f"{real.sum()} of {len(real)} points real"
+    return f"{count}, {beams} from {low:.1f} to {high:.1f} deg, {view:.0f} deg around"
 
 
 def point_times(scan: Scan) -> str:

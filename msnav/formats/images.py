@@ -82,8 +82,9 @@ def read_grey(path: Path, shape: tuple[int, ...] | None = None) -> Array:
 
 
 def _eight_bits(pixels: Array) -> Array:
-    """Cameras put 10 to 16 bits in a 16-bit word."""
-    return (pixels >> max(int(pixels.max()).bit_length() - 8, 0)).astype(np.uint8)
+    """Cameras put 10, 12, 14 or 16 bits in a 16-bit word, and do not say which."""
+    depth = (int(pixels.max()).bit_length() + 1) // 2 * 2
+    return (pixels >> max(depth - 8, 0)).astype(np.uint8)
 
 
 def grey_of(message: Any, origin: str) -> Array | None:

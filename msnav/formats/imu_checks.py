@@ -50,9 +50,10 @@ def gravity_fault(origin: object, forces: Array, settings: Settings) -> InputErr
     upward = mean @ mount.pose.rotation[:, 2] if mount else mean[2]
     if upward < -0.7 * size and not (start and math.cos(math.radians(start.rpy_deg[0])) < 0):
         message = (
-            f"{origin}: the IMU reads {upward:.1f} m/s^2 upwards at the start, where +9.8 is expected: it has "
-            "NED axes or is upside down. Set input.imu_axes to where its x, y and z point, such as frd for "
-            "forward, right and down" + (", or correct its transform to the vehicle." if mount else ".")
+            f"{origin}: the IMU reads {upward:.1f} m/s^2 upwards at the start, where +9.8 is expected: "
+            "it has NED axes or is upside down. Set input.imu_axes to where its x, y and z point, such "
+            "as frd for forward, right and down"
+            + (", or correct its transform to the vehicle." if mount else ".")
         )
         return SettingNeeded(message, "input.imu_axes", "frd")
     return None
@@ -128,7 +129,7 @@ class ImuWatch:
 
     def _judge(self, settings: Settings) -> None:
         window = self._window
-        sparse = window[:: 1 + len(window) // 20] if self._started else window
+        sparse = window[:: 1 + len(window) // 20] if self._started else window[:]
         rates = np.array([sample.angular_rate for sample in sparse])
         forces = np.array([sample.specific_force for sample in sparse])
         window.clear()
@@ -143,13 +144,13 @@ class ImuWatch:
 class GapGuard:
     """Drops a lone wild stamp, and refuses a stream whose clock has jumped past the limit for good."""
 
-    def __init__(self, origin: str, tally: Tally) -> None:
+    def __init__(self, origin: str, tally: Tally, first: int) -> None:
         self._origin, self._tally = origin, tally
-        self._last: int | None = None
+        self._last = first
         self._wild = 0
 
     def passes(self, stamp: int) -> bool:
-        if self._last is None or abs(stamp - self._last) <= MAX_GAP_S * SECOND:
+        if abs(stamp - self._last) <= MAX_GAP_S * SECOND:
             self._last, self._wild = stamp, 0
             return True
         self._wild += 1

@@ -92,7 +92,9 @@ def _header(table: Table) -> list[str] | None:
         ):
             if len(below) != len(cells):
                 return cells
-            return [f"{name} [{unit}]" for name, unit in zip(cells, below, strict=True)]
+            return [
+                n if re.search(r"[(\[]", n) else f"{n} [{unit}]" for n, unit in zip(cells, below, strict=True)
+            ]
         below = cells if any(re.fullmatch(_SPELLINGS["m/s^2"] + "|g", _plain(c)) for c in cells) else []
     return None
 
@@ -178,6 +180,7 @@ def read_imu(path: Path, settings: Settings, tally: Tally, near: Callable[[], in
     given = settings.input
     table = Table(path, f"IMU samples under a header such as: {_HEADER}")
     cells = _header(table) or _unnamed(table)
+    table.check_width(cells)
     gyro = _triple(table, cells, _GYRO, imu_checks.GYRO_UNITS)
     accel = _triple(table, cells, _ACCEL, imu_checks.ACCEL_UNITS)
     if len(gyro) < 3 or len(accel) < 3:

@@ -74,7 +74,11 @@ def _warnings_into(found: list[str]) -> Iterator[None]:
     """Keep the readers' messages off the console: they are read more than once here."""
 
     def keep(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.WARNING and record.getMessage() not in found:
+        if (
+            record.levelno >= logging.WARNING
+            and record.getMessage() not in found
+            and "--sensors" not in record.msg
+        ):
             found.append(record.getMessage())
         return False
 
@@ -99,6 +103,8 @@ def _open_with_guesses(found: Inspection, path: Path | None, files: dict[str, An
                     recording = open_recording(path, trial, **files)
                     for _ in islice(recording.measurements(), _FIRST_MEASUREMENTS):
                         pass
+                    for _ in open_recording(path, trial, **{**files, "sensors": "imu"}).measurements():
+                        pass  # rates in deg/s may only show in the first bend
             except InputError as error:
                 found.problems.append(str(error))
                 if not isinstance(error, SettingNeeded) or error.key in found.guesses:
@@ -138,7 +144,7 @@ def inspect_input(
     sensors: str | None = None,
     files: dict[str, Path] | None = None,
 ) -> Inspection:
-    """``files`` has ``open_recording``'s keywords for single files. Raises InputError if INPUT cannot be read."""
+    """``files`` is keyed as ``open_recording``'s arguments. Raises InputError if INPUT cannot be read."""
     found, files = Inspection(layer=read_layer(config) if config else {}), dict(files or {})
     day = load_settings(config).input.day
     if path and (flag := contents.kind_of_file(path)) and flag not in files:

@@ -87,6 +87,7 @@ def _interpolated(samples: Array) -> Array:
     with np.errstate(invalid="ignore", over="ignore"):
         steps = np.diff(samples, axis=0)
         found[1:-1] = (np.abs(np.diff(steps, axis=0)) < _STRAIGHT * np.abs(steps[1:])).all(axis=1)
+    found[1:-1] &= found[:-2] | found[2:]  # a single one is as good as what the filter would put there
     return found if found.mean() < 0.5 else np.zeros_like(found)  # or else the whole drive is synthetic
 
 

@@ -58,6 +58,8 @@ def _sentences(path: Path, tally: Tally) -> Iterator[Any]:
             try:
                 sentence = NMEAReader.parse(text.encode("ascii") + b"\r\n")
             except (NMEAMessageError, NMEAParseError, NMEATypeError, ValueError, ArithmeticError):
+                sentence = None
+            if sentence is None:
                 tally.drop("gnss.damaged", f"{path.name}, line {number}: a sentence is garbled")
             else:
                 yield sentence

@@ -74,17 +74,22 @@ def _move_into_place(staging: Path, out: Path) -> None:
     shutil.rmtree(replaced)
 
 
+def check_result_folder(out: Path, inputs: Iterable[Path | None], overwrite: bool = False) -> None:
+    """What ``result_folder`` would refuse, for a command that has slow work to do before it."""
+    _refuse_inputs(out, inputs)
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file. Give the path of a folder for the result.")
+    if _is_used(out) and not overwrite:
+        raise InputError(f"{out} is not empty. Choose another folder, or pass --overwrite.")
+
+
 @contextmanager
 def result_folder(out: Path, inputs: Iterable[Path | None], overwrite: bool = False) -> Iterator[Path]:
     """Yield an empty staging folder, whose files become ``out`` if the block ends well.
 
     After Ctrl-C or a full disk they are kept as ``out.partial``; after any other error they are removed.
     """
-    _refuse_inputs(out, inputs)
-    if out.exists() and not out.is_dir():
-        raise InputError(f"{out} is a file. Give the path of a folder for the result.")
-    if _is_used(out) and not overwrite:
-        raise InputError(f"{out} is not empty. Choose another folder, or pass --overwrite.")
+    check_result_folder(out, inputs, overwrite)
     out = out.resolve()
     staging = _hidden_name(out if out.exists() else out.parent)
     try:

@@ -28,7 +28,7 @@ class Playback:
 
 def _as_recorded(source: BagSource, topics: dict[str, tuple[str, str]]) -> Iterator[Played]:
     roles = {topic: role for role, (topic, _) in topics.items()}
-    roles |= dict.fromkeys(source.transform_topics(), "tf_static")
+    roles |= dict.fromkeys(source.bag.transform_topics(), "tf_static")
     for time, topic, data in source.bag.messages(roles):
         channel = source.bag.topics[topic]
         if cdr := as_cdr(source.bag.plain(data), channel.type, channel.encoding):
@@ -74,7 +74,7 @@ def open_playback(
     source, topics = recording.source, {"tf_static": ("/tf_static", TRANSFORMS)}
     if isinstance(source, BagSource) and not recording.files:
         topics |= {
-            role: (name, source.types[name]) for role, name in source.roles.items() if role != "reference"
+            role: (name, source.bag.types[name]) for role, name in source.roles.items() if role != "reference"
         }
         return Playback(recording, recording.settings, topics, partial(_as_recorded, source, topics))
     topics |= {role: (ROLES[role].default, ROLES[role].types[0]) for role in _roles(recording)}

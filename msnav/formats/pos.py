@@ -132,6 +132,7 @@ def _read_columns(path: Path, near: int | None) -> tuple[Array, list[str], Array
     """UTC stamps, and the other columns with their names."""
     table = Table(path, "an RTKLIB solution")
     names = _names(table)[: len(table.first)]
+    table.check_width(names)
     width = names.count(names[0])
     if not {"latitude", "longitude", "height"} <= {*names} and not {"x-ecef", "y-ecef", "z-ecef"} <= {*names}:
         raise InputError(f"{path} lacks a column of the position. Expected a header such as: {_HEADER}")
@@ -163,7 +164,9 @@ def read_pos(path: Path, tally: Tally, near: int | None = None) -> list[GnssFix 
             tally.drop("gnss.no_fix", f"{path.name} has rows with no fix")
             continue
         verdict = covariance.judge(spreads[i], covariance.HUGE_POSITION_VARIANCE)
-        if verdict == "bad" and (np.diag(spreads[i]) > 0).all():  # rounding can spoil a slim ellipsoid
+        if (
+            verdict == "bad" and (np.diag(spreads[i]) > 0).all() and np.isfinite(spreads[i]).all()
+        ):  # rounding can spoil a slim ellipsoid
             spreads[i] += 1e-4 * (1e-4 + np.sqrt(np.trace(spreads[i]))) * np.eye(3)
             verdict = covariance.judge(spreads[i], covariance.HUGE_POSITION_VARIANCE)
         if verdict in ("bad", "absent"):

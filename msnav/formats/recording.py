@@ -95,11 +95,7 @@ def _chosen(
     names |= {"imu"}  # nothing runs without it
     for sensor in SENSORS:
         if sensor in names - given and (reason := source.lacks(sensor)):
-            remedy = (
-                "msnav needs an IMU; give a CSV file with --imu"
-                if sensor == "imu"
-                else "Leave it out of --sensors"
-            )
+            remedy = "Give an IMU file with --imu" if sensor == "imu" else "Leave it out of --sensors"
             raise InputError(f"{origin} has no {sensor}: {reason}. {remedy}.")
     for sensor in sorted(given - names):
         log.warning("The %s file is not used, because --sensors does not name %s.", sensor, sensor)
@@ -141,9 +137,10 @@ def _check_overlap(spans: dict[str, tuple[int, int]], origins: dict[str, object]
             moved, shift = ("imu", start - first) if first < _DATED < start else (sensor, first - start)
             offset = round(getattr(settings.input.time_offset_s, moved) + shift / SECOND, 3)
             raise SettingNeeded(
-                f"{origins[sensor]}: {sensor} runs from {format_stamp(start)} to {format_stamp(end)}, but the "
-                f"IMU from {format_stamp(first)} to {format_stamp(last)}. If they are one recording on two "
-                f"clocks, set input.time_offset_s.{moved}; {offset} would make them start together.",
+                f"{origins[sensor]}: {sensor} runs from {format_stamp(start)} to {format_stamp(end)}, but "
+                f"the IMU from {format_stamp(first)} to {format_stamp(last)}. If they are one "
+                f"recording on two clocks, set input.time_offset_s.{moved}; {offset} would make them start "
+                "together.",
                 f"input.time_offset_s.{moved}",
                 offset,
             )

@@ -18,7 +18,7 @@ from msnav.geometry.arrays import Array
 
 log = logging.getLogger("msnav.input")
 
-_COMMENTS = ("#", "%", "//")
+_COMMENT = re.compile(r"%|//|#(?!N/A|[A-Z/0]+[!?])")  # but #DIV/0! and its like are a spreadsheet's cells
 _EMPTY_CELLS = ' \t,;|"'
 _PREAMBLE_LINES = 500  # titles and comments above the first row
 _BLOCK_ROWS = 500  # converted at once; more only feeds the garbage collector
@@ -78,7 +78,7 @@ class Table:
         self.path, self._expected = path, expected
         self.preamble: list[str] = []
         for number, line in islice(read_lines(path), _PREAMBLE_LINES):
-            row = None if line.startswith(_COMMENTS) else _as_row(line)
+            row = None if _COMMENT.match(line) else _as_row(line)
             if row:
                 self.delimiter, self.first = row
                 self._start = number
@@ -105,13 +105,21 @@ class Table:
                 found.append(re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", text))
         return found
 
+    def check_width(self, names: list[str]) -> None:
+        """Decimal commas in a comma-separated file show as more columns than the header names."""
+        if self.delimiter == "," and len(self.first) > len(names):
+            problem = f"{len(self.first)} columns under {len(names)} names; are its decimal marks commas?"
+            raise InputError(
+                f"{self.path}, line {self._start}: {problem} Save it with semicolons between cells."
+            )
+
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
         width, delimiter = len(self.first), self.delimiter
         widest = max([width, *map(len, self.headings()[:1])]) if delimiter else width
         short = None
         for number, line in islice(read_lines(self.path), self._start - 1, None):
             if not line[:1].isdigit() and (
-                not line.strip(_EMPTY_CELLS) or line.startswith(_COMMENTS) or line in self.preamble
+                not line.strip(_EMPTY_CELLS) or _COMMENT.match(line) or line in self.preamble
             ):
                 continue
             if short:

@@ -37,6 +37,7 @@ def _named_columns(table: Table) -> list[int] | None:
             for pattern in _COLUMN_NAMES.values()
         ]
         if max(found) < len(table.first):
+            table.check_width(names)
             return found
     return None
 

@@ -1,0 +1,77 @@
+import pytest
+
+from msnav.errors import InputError
+from msnav.formats.config import dump_settings, load_settings
+from msnav.resources import shared_file
+
+TEXT = "# Gr\u00f6\u00dfe\ninput:\n  imu_axes: frd\n  time_offset_s: {gnss: 0.25}\n"
+
+
+def load(tmp_path, text, *layers):
+    path = tmp_path / "c.yaml"
+    path.write_bytes(text if isinstance(text, bytes) else text.encode())
+    return load_settings(path, *layers)
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+def test_encodings_and_line_ends_give_the_same_settings(tmp_path, encoding, ending):
+    given = load(tmp_path, TEXT.replace("\n", ending).encode(encoding)).input
+    assert (given.imu_axes, given.time_offset_s.gnss) == ("frd", 0.25)
+
+
+def test_config_overrides_single_keys_of_a_layer(tmp_path):
+    given = load(tmp_path, TEXT, {"input": {"imu_axes": "rfu", "time_offset_s": {"imu": 1.0}}}).input
+    assert (given.imu_axes, given.time_offset_s.imu, given.time_offset_s.gnss) == ("frd", 1.0, 0.25)
+
+
+def test_a_heading_with_nothing_under_it_keeps_the_layer_below(tmp_path):
+    assert (
+        load(tmp_path, "input:\n  # imu_axes: flu\n", {"input": {"imu_axes": "rfu"}}).input.imu_axes == "rfu"
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "value"), [("010", 10.0), ("1e-3", 0.001), ("'2.5'", 2.5), ("\u22122", -2.0)]
+)
+def test_numbers_mean_what_they_look_like(tmp_path, text, value):
+    assert load(tmp_path, f"input: {{time_offset_s: {{imu: {text}}}}}").input.time_offset_s.imu == value
+
+
+def test_dumped_settings_load_again(tmp_path):
+    settings = load(tmp_path, TEXT + "  day: 2024-02-29\nlidar: {body_from_lidar: {rpy_deg: [0, 0, 90]}}")
+    assert load(tmp_path, dump_settings(settings)) == settings
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("input: {imu_axis: frd}", "unknown key input.imu_axis. Did you mean input.imu_axes"),
+        ("imu_axes: frd", "Did you mean input.imu_axes"),
+        ("input.imu_axes: frd", "nested keys"),
+        ("input: {imu_axes: fru}", "right-handed"),
+        ("input:\n  time_offset_s:\n    imu: 0,5", "decimal point"),
+        ("input:\n  time_offset_s:\n    imu: 1:30", "input.time_offset_s.imu is '1:30'"),
+        ("input:\n  time_offset_s:\n    imu: yes", "input.time_offset_s.imu"),
+        ("input: {time_offset_s: {imu: .nan}}", "finite"),
+        ("input: {}\ninput: {}", "line 2: 'input' is set twice"),
+        ("input:\n\timu_axes: frd", "not tabs"),
+        ("- a\n- b", "holds no settings"),
+        ("input: {day: 2024-13-45}", "not valid YAML"),
+        ("a: !!python/tuple [1]", "could not determine a constructor"),
+    ],
+)
+def test_mistakes_are_named(tmp_path, text, said):
+    with pytest.raises(InputError, match=said) as error:
+        load(tmp_path, text)
+    assert "c.yaml" in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("vendor", "field"),
+    [("velodyne", "time"), ("ouster", "t"), ("hesai", "timestamp"), ("livox", "timestamp")],
+)
+def test_presets_load(vendor, field):
+    assert load_settings(shared_file(f"config/{vendor}.yaml")).input.point_time_field == field
