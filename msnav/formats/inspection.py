@@ -134,6 +134,9 @@ def _note_choices(found: Inspection, recording: Recording) -> None:
             found.used.append(f"{key}: {value}".replace("'", ""))
     offsets = settings.input.time_offset_s.model_dump(exclude_defaults=True)
     found.used += [f"input.time_offset_s.{sensor}: {offset}" for sensor, offset in offsets.items()]
+    for sensor in (sensor for sensor in SENSORS if sensor not in recording.sensors):
+        if "input.topics" in (reason := recording.source.lacks(sensor) or ""):
+            found.used.append(f"no {sensor}: {reason}")
     if settings.start or recording.source.initial_state():
         found.used.append("a given start")
 

@@ -24,8 +24,9 @@ POSES = (ODOMETRY, "geometry_msgs/msg/PoseStamped", "geometry_msgs/msg/PoseWithC
 _GNSS_WORDS = "gnss|gps|fix|ublox|navsat|nmea"
 # Odometry and twists are also commands, estimates and ground truth, which must never pass for a wheel.
 _NOT_WHEELS = (
-    _GNSS_WORDS + "|cmd|command|setpoint|filter|fus|ekf|ukf|truth|gt|reference|mocap|vicon|slam|lidar|laser|"
-    "loam|lio|icp|kiss|visual|vio|vins|stereo|cam|zed|imu|ins/|novatel|oxts|mavros|locali|initial"
+    "gnss|gps|ublox|navsat|nmea|cmd|command|setpoint|filter|ekf|ukf|truth|reference|mocap|vicon|slam|lidar|"
+    "laser|loam|kiss|visual|vins|stereo|camera|novatel|oxts|mavros|locali|initial|(lio|vio|icp)(?![a-z])|"
+    "(?<![a-z])(fix|fus|gt|zed|imu|ins(?![a-z]))"
 )
 
 

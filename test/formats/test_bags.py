@@ -163,7 +163,7 @@ def test_estimates_commands_and_ground_truth_never_pass_for_wheels(tmp_path):
     others = [(name, T0, made.twist("nav_msgs/Odometry")) for name in names]
     others.append(("/vehicle/cmd_vel", T0, made.twist("geometry_msgs/TwistStamped")))
     assert open_recording(made.mcap_file(tmp_path / "a", ENTRIES + others)).sensors == {"imu", "gnss"}
-    others.append(("/odom", T0, made.twist("nav_msgs/Odometry", linear=(7, 0, 0))))
+    others.append(("/simulator/odom", T0, made.twist("nav_msgs/Odometry", linear=(7, 0, 0))))
     assert [
         w.speed for w in of_kind(open_recording(made.mcap_file(tmp_path / "b", ENTRIES + others)), WheelSpeed)
     ] == [7]
