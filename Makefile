@@ -16,7 +16,7 @@ demo: setup
 	$(BIN)/msnav demo --out results/demo --overwrite
 
 test: $(VENV)/.extra-test
-	PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(BIN)/python -m pytest -p xdist.plugin -n 2 $(ARGS)
+	PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(BIN)/python -m pytest -p xdist.plugin -n 2 --dist loadgroup $(ARGS)
 
 lint: $(VENV)/.extra-test
 	$(BIN)/ruff format --check .

@@ -35,12 +35,12 @@ def live(
         recording, members = playback.recording, graph.replay(playback, bag, config, rate)
         with result_folder(out, recording.inputs, overwrite) as staging:
             with progress_bar(f"Playing {recording.name}") as progress:
-                result = run_graph(recording, members, progress, notes)
+                result, interrupted = run_graph(recording, members, progress, notes)
             result.notes = notes
             if result.partial:
                 mark_partial(staging)
             metrics = write_run(result, recording.reference(), staging)
     print(summary(metrics))
     if result.partial:
-        raise typer.Exit(130)
+        raise typer.Exit(130 if interrupted else 1)
     print(f"Report: {out / 'report.html'}")

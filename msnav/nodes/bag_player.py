@@ -52,7 +52,7 @@ class BagPlayer(BaseNode):
         self._playback = open_playback(Path(bag), Path(config) if config else None, sensors or None)
         self._ledger = flow.Ledger(filter(None, nodes.split(",")))
         self._window = round(_WINDOW_SHARE * self._playback.settings.fusion.max_lag_s * SECOND)
-        self._streams = {
+        self._streams: dict[str, Any] = {
             role: self.create_publisher(message_class(self._playback.topics[role][1]), topic, _qos(role))
             for role, topic in graph.replay_topics(self._playback).items()
         }

@@ -75,7 +75,11 @@ class Ledger:
         if time.monotonic() - self._waiting_since.setdefault(node, time.monotonic()) < PATIENCE_S:
             return True
         log.warning("%s has taken nothing for %.0f s. Playing on without it.", node, PATIENCE_S)
+        self.excuse(node)
+        return False
+
+    def excuse(self, node: str) -> None:
+        """Do not wait for a node until it moves again."""
         for topic, listeners in self._listeners.items():
             listeners.discard(node)
             self._owed.get((node, topic), deque()).clear()
-        return False

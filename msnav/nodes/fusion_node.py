@@ -23,6 +23,7 @@ from msnav.nodes.fusion_outputs import FusionOutputs
 from msnav.nodes.graph import parse_sensors
 from msnav.nodes.inputs import Input
 from msnav.nodes.shell import Shell
+from msnav.nodes.takeover import State, Takeover
 
 log = logging.getLogger("msnav.node")
 
@@ -45,6 +46,7 @@ class FusionNode(Shell):
         self._writer = journal.EpochWriter(self.journal) if self.journal else None
         self._given: InitialState | None = None
         self._seconds, self._epochs = 0.0, 0
+        self._takeover = Takeover(self, self._begin)
         if self.settings.input.topics.initial_state != "":
             topic = topic_name(self.settings, "initial_state")
             self.inputs.append(Input(self, topic, [ODOMETRY], self._receive_start, 1, latched=True))
@@ -59,6 +61,7 @@ class FusionNode(Shell):
     def start(self) -> None:
         self._opening: list[Any] | None = []
         self._first_sample: int | None = None
+        self._resumed: State | None = None
         self._published = 0
         self._previous: dict[Source, OdometryUpdate] = {}
         self._outputs.clear()
@@ -67,9 +70,20 @@ class FusionNode(Shell):
     def _make_navigator(self) -> None:
         self._placed = self.decoder.resolved()
         self._navigator = navigator.Navigator(self._placed, self._sensors)
+        if self._resumed:
+            self._navigator.resume(*self._resumed)
         self._offer_start()
 
+    def _begin(self, state: State | None, held: list[Any]) -> None:
+        if state:
+            log.info("Carrying on from the state of ins_node.")
+            self._resumed = state
+            self._make_navigator()
+        for measurement in held:
+            self._push(measurement)
+
     def reset(self) -> None:
+        self._takeover.release()
         if self._writer and self._published:
             log.warning("The filter was reset, so the result ends there.")
             self.finish()
@@ -81,7 +95,7 @@ class FusionNode(Shell):
         self._offer_start()
 
     def _offer_start(self) -> None:
-        if self._given and self._first_sample is not None:
+        if self._given and self._first_sample is not None and not self._resumed:
             if self._given.stamp >= self._first_sample - _STALE_START:
                 self._navigator.push(self._given)
             else:
@@ -103,6 +117,9 @@ class FusionNode(Shell):
         self._push(update)
 
     def _push(self, measurement: Any) -> None:
+        if self._takeover.waiting:
+            self._takeover.hold(measurement)
+            return
         if self._first_sample is None and isinstance(measurement, ImuSample):
             self._first_sample = measurement.stamp
             self._offer_start()
@@ -150,9 +167,11 @@ class FusionNode(Shell):
 
     def tick(self) -> None:
         super().tick()
+        self._takeover.tidy()
         self._outputs.send_paths()
 
     def finish(self) -> None:
+        self._takeover.release()
         self._publish(self._navigator.flush(-self.settings.input.time_offset_s.nanoseconds("imu")))
         if self._writer:
             self._writer.close()

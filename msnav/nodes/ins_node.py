@@ -5,12 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 from nav_msgs.msg import Odometry
+from std_msgs.msg import Float64MultiArray
 
 from msnav.formats.encode import fill_header
 from msnav.geometry.timescales import SECOND
+from msnav.geometry.wgs84 import LocalFrame
 from msnav.ins import tracker
 from msnav.measurements import ImuSample
-from msnav.nodes import messages
+from msnav.nodes import messages, takeover
 from msnav.nodes.broadcaster import Broadcaster
 from msnav.nodes.inputs import Input
 from msnav.nodes.outputs import DEPTH, Output
@@ -25,6 +27,7 @@ class InsNode(Shell):
         super().__init__(name)
         self._odometry = Output(self, "ins/odometry", Odometry)
         self._odometry.message.child_frame_id = self.settings.frames.base
+        self._answer = Output(self, takeover.TOPIC, Float64MultiArray, 10)
         self._broadcaster = Broadcaster(self)
         self.listen("imu", self._push, leads=True)
         self.inputs.append(
@@ -34,18 +37,22 @@ class InsNode(Shell):
     def start(self) -> None:
         self._tracker = tracker.InsTracker(self.settings.imu)
         self._corrected = self._now = 0
+        self._frame: LocalFrame | None = None
         self._broadcaster.clear()
 
     def _receive_state(self, message: Any) -> None:
         if state := messages.unpack_state(message.data):
             self.laps.follow(state[0].stamp, self._correct, state)
 
-    def _correct(self, state: Any) -> None:
+    def _correct(self, state: takeover.State) -> None:
         self._tracker.correct(*state)
-        self._corrected = state[0].stamp
+        self._corrected, self._frame = state[0].stamp, state[1]
 
     def _push(self, sample: ImuSample) -> None:
         tracked = self._tracker.push(sample)
+        if self._answer.wanted and (tracked or not self._corrected):
+            self._answer.message.data = messages.pack_state(tracked.estimate, self._frame) if tracked else []
+            self._answer.send()
         if tracked is None:
             return
         self._now, body_from_base = sample.stamp, self.body_from_base

@@ -27,7 +27,7 @@ class Output:
     """A topic with one message that is filled again and again: making one costs more than sending it."""
 
     def __init__(self, node: Node, topic: str, kind: type, qos: QoSProfile | int = DEPTH) -> None:
-        self.publisher = node.create_publisher(kind, topic, qos)
+        self.publisher: Any = node.create_publisher(kind, topic, qos)
         self.message: Any = kind()
         self.sent = 0
 

@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from msnav.collector import Collector
 from msnav.errors import InputError
@@ -30,9 +30,14 @@ Summaries = dict[str, dict[str, Any]]
 _POLL_S = 0.2
 
 
+class Outcome(NamedTuple):
+    run: Run
+    interrupted: bool
+
+
 def run_graph(
     recording: Recording, members: list[Member], progress: Callable[[float], None], said: Iterable[str] = ()
-) -> Run:
+) -> Outcome:
     """After Ctrl-C or the death of a node, returns what there is, marked as partial.
 
     What the nodes log is logged here, unless it is among what was ``said`` already.
@@ -61,7 +66,7 @@ def run_graph(
         failures = _failures(nodes, summaries)
         run = _gather(recording, folder, summaries, failures, interrupted.is_set())
     run.timing_ms["total"] = 1e3 * (time.perf_counter() - began)
-    return run
+    return Outcome(run, interrupted.is_set())
 
 
 @contextmanager

@@ -28,7 +28,7 @@ class Spinner:
         subscriptions, services = list(self._node.subscriptions), list(self._node.services)
         if self._shape != (len(subscriptions), len(services)):
             self._shape = (len(subscriptions), len(services))
-            context = self._node.context.handle
+            context: Any = self._node.context.handle
             self._wait_set = rclpy_implementation.WaitSet(
                 len(subscriptions), 0, 0, 0, len(services), 0, context
             )

@@ -1,0 +1,78 @@
+#!/usr/bin/env bash
+# Check that the last commit installs and runs outside the checkout: as a wheel, from a git URL, and by colcon.
+# Usage: check_packaging.sh [VENV]     VENV is what `make setup` made. Its libraries are reused, not downloaded.
+set -euo pipefail
+
+repository=$(cd "$(dirname "$0")/.." && pwd)
+venv=$(cd "${1:-$repository/.venv}" && pwd)
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+cd "$work"
+export PIP_DISABLE_PIP_VERSION_CHECK=1 ROS_AUTOMATIC_DISCOVERY_RANGE=LOCALHOST
+unset _ROS_WHEELS_BOOTSTRAP_COMPLETE
+
+step() { echo "packaging: $*"; }
+expect() { grep -qF -- "$1" "$2" || { cat "$2" && echo "error: the output above lacks \"$1\"" >&2 && exit 1; }; }
+logged() { "${@:2}" >"$1" 2>&1 || { cat "$1" && echo "error: this failed: ${*:2}" >&2 && exit 1; }; }
+
+# An environment with no ROS that holds links to exactly the libraries that msnav declares, and theirs.
+bare_environment() {
+    "$venv/bin/python" -m venv --without-pip "$1"
+    "$venv/bin/python" - "$1"/lib/python*/site-packages "$2" <<'PYTHON'
+import sys, zipfile
+from importlib import metadata
+from pathlib import Path
+from packaging.requirements import Requirement
+
+target, wheel = Path(sys.argv[1]), zipfile.Path(sys.argv[2])
+info = next(path for path in wheel.iterdir() if path.name.endswith(".dist-info"))
+wanted, seen = list(metadata.PathDistribution(info).requires), set()
+while wanted:
+    requirement = Requirement(wanted.pop())
+    if requirement.name in seen or (requirement.marker and not requirement.marker.evaluate({"extra": ""})):
+        continue
+    seen.add(requirement.name)
+    library = metadata.distribution(requirement.name)
+    wanted += library.requires or []
+    for top in {file.parts[0] for file in library.files} - {"..", "__pycache__"}:
+        if not (target / top).exists():
+            (target / top).symlink_to(library.locate_file(top))
+PYTHON
+}
+install_into() { logged pip.log "$venv/bin/python" -m pip --python "$1/bin/python" install --no-index "${@:2}"; }
+without_ros() { env -u PYTHONPATH -u AMENT_PREFIX_PATH -u ROS_DISTRO "$@"; }
+
+step "wheel, built from a git URL"
+logged wheel.log "$venv/bin/python" -m pip wheel --no-deps --wheel-dir dist "git+file://$repository"
+wheel=$(echo "$work"/dist/msnav-*.whl)
+bare_environment bare "$wheel"
+install_into bare "$wheel"
+logged demo.log without_ros bare/bin/msnav demo --out demo
+expect "ROS 2 is not installed" demo.log
+expect "Report: demo/report.html" demo.log
+printf 'time,ax,ay,az,wx,wy,wz\n' >imu.csv
+seq -f '17000000%05.2f,0,0,9.81,0,0,0' 0 0.01 5 >>imu.csv
+logged run.log without_ros bare/bin/msnav run --imu imu.csv --out run
+test -s run/fused.tum
+logged files.log without_ros bare/bin/python -c 'from msnav.resources import shared_file as f; print(f("config/kitti.yaml"))'
+expect "$work/bare/share/msnav/config/kitti.yaml" files.log
+
+step "colcon"
+"$venv/bin/python" -c 'import colcon_ros, colcon_bash, colcon_recursive_crawl' 2>/dev/null ||
+    logged pip.log "$venv/bin/python" -m pip install colcon-{core,ros,bash,recursive-crawl,python-setup-py}
+git clone --quiet "$repository" workspace/src/msnav
+cd workspace
+logged list.log "$venv/bin/python" -m colcon list --names-only
+[[ $(grep -v -i warning list.log) == msnav ]] || { cat list.log && echo "error: colcon sees more than msnav" >&2 && exit 1; }
+logged build.log "$venv/bin/python" -m colcon build
+for file in lib/msnav/{ins_node,lidar_node,stereo_odometry,stereo_bridge,fusion_node,bag_player} \
+    share/msnav/{package.xml,launch/{kitti,demo,fusion}.launch.py,rviz/msnav.rviz,config/fastdds.xml}; do
+    test -e "install/msnav/$file" || { echo "error: colcon did not install $file" >&2 && exit 1; }
+done
+set +u
+source install/setup.bash
+logged files.log "$venv/bin/python" -c 'from msnav.resources import shared_file as f; print(f("rviz/msnav.rviz"))'
+expect "$work/workspace/install/msnav/share/msnav/rviz/msnav.rviz" files.log
+ROS_DOMAIN_ID=30 install/msnav/lib/msnav/bag_player --ros-args --disable-external-lib-logs >player.log 2>&1 || true
+expect "bag_player has nothing to play" player.log
+step "passed"
