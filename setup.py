@@ -58,7 +58,7 @@ setup(
             "ruff",
             "types-PyYAML",
         ],
-        "benchmark": ["kiss-icp", "pypatchworkpp", "python-ins", "rko-lio", "small_gicp"],
+        "benchmark": ["kiss-icp", "pypatchworkpp", "pytest", "python-ins", "rko-lio", "small_gicp"],
     },
     entry_points={
         "console_scripts": [

@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 from launch import LaunchDescription
+
 from msnav.nodes import launching
 from msnav.nodes.graph import Member
 from msnav.simulation.drive import Simulation

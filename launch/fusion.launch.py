@@ -1,8 +1,8 @@
 """Fuse live sensors: ros2 launch msnav fusion.launch.py config:=my.yaml sensors:=imu,lidar,gnss"""
 
+from launch import LaunchDescription
 from launch.actions import DeclareLaunchArgument
 
-from launch import LaunchDescription
 from msnav.formats.config import load_settings
 from msnav.nodes import graph, launching
 

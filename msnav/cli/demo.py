@@ -14,10 +14,12 @@ def demo(out: options.Out = Path("results/demo"), overwrite: options.Overwrite =
     from msnav.cli.live import live
     from msnav.cli.progress import progress_bar
     from msnav.cli.run import run
+    from msnav.formats.output import check_result_folder
     from msnav.nodes.dds import ros_is_installed
     from msnav.simulation.drive import Simulation
     from msnav.simulation.scenario import load_scenario
 
+    check_result_folder(out, (), overwrite)
     with tempfile.TemporaryDirectory(prefix="msnav-") as folder:
         with progress_bar("Simulating a street") as progress:
             Simulation(load_scenario("demo")).write(Path(folder), progress)

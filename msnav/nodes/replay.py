@@ -22,6 +22,7 @@ from msnav.estimates import Run
 from msnav.formats.recording import Recording
 from msnav.nodes import dds, graph, journal, processes
 from msnav.nodes.graph import Member
+from msnav.offline import warn_of_unused
 
 log = logging.getLogger("msnav.live")
 
@@ -127,5 +128,6 @@ def _gather(
         run.timing_ms |= summary.get("timing_ms", {})
         run.calibration |= summary.get("calibration", {})
     run.counts, run.scan = dict(sorted(counts.items())), journal.read_scan(folder)
+    warn_of_unused(counts, recording.sensors)
     run.partial = bool(failures) or not all(summary.get("whole", True) for summary in summaries.values())
     return run

@@ -1,4 +1,4 @@
-"""One graph with every sensor, in a namespace, on one long drive. Each test meets it wherever it has got to."""
+"""One graph with every sensor, in a namespace, on one long drive. Each test drives on from there."""
 
 import copy
 import math
