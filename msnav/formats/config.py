@@ -123,7 +123,7 @@ def _keys(model: type[BaseModel], prefix: str = "") -> list[str]:
 
 def _as_meant(model: type[BaseModel], layer: Layer) -> Layer:
     """A heading whose keys are all commented out sets nothing, and `yes` is not the number 1."""
-    kept = {}
+    kept: Layer = {}
     for key, value in layer.items():
         field = model.model_fields.get(key)
         section = _section_of(field.annotation) if field else None
