@@ -7,6 +7,6 @@ input:
   # With a sensor that is not on PTP or GPS time, say which point the stamp belongs to:
   # point_time_origin: first_point
 
-# Needed unless /tf_static joins the IMU's frame and the LiDAR's. On these sensors x points sideways.
+# Needed unless /tf_static joins the IMU's frame and the LiDAR's. Check which way the cloud's x points.
 # lidar:
-#   body_from_lidar: {translation_m: [0.0, 0.0, 0.0], rpy_deg: [0.0, 0.0, 90.0]}
+#   body_from_lidar: {translation_m: [0.0, 0.0, 0.0], rpy_deg: [0.0, 0.0, 0.0]}
