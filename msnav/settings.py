@@ -11,6 +11,7 @@ from msnav.ins.settings import ImuSettings, StartState
 from msnav.lidar.settings import LidarSettings
 from msnav.schema import Section
 from msnav.stereo.settings import BridgeSettings, StereoSettings
+from msnav.survey.adjust.settings import AdjustSettings
 
 
 class Settings(Section):
@@ -25,3 +26,4 @@ class Settings(Section):
     vehicle: VehicleSettings = Field(default_factory=VehicleSettings)
     fusion: FusionSettings = Field(default_factory=FusionSettings)
     frames: FrameSettings = Field(default_factory=FrameSettings)
+    adjust: AdjustSettings = Field(default_factory=AdjustSettings)

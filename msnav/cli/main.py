@@ -11,7 +11,19 @@ import typer
 from msnav import __version__
 from msnav.errors import InputError
 
-COMMANDS = ("demo", "run", "live", "convert", "inspect", "simulate", "evaluate")
+COMMANDS = (
+    "demo",
+    "run",
+    "live",
+    "convert",
+    "inspect",
+    "simulate",
+    "evaluate",
+    "mileage",
+    "fasteners",
+    "adjust",
+    "allan",
+)
 
 
 def _show_version(asked: bool) -> None:

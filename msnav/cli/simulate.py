@@ -8,7 +8,7 @@ import typer
 
 def simulate(
     scenario: Annotated[
-        str, typer.Argument(help="demo, street, highway, tunnel, field, railway, or a YAML file.")
+        str, typer.Argument(help="demo, street, suburb, highway, tunnel, field, railway, or a YAML file.")
     ],
     out: Annotated[Path, typer.Option(help="The folder for bag/, truth.tum and config.yaml.")],
     seed: Annotated[int, typer.Option(min=0, help="Decides the sensors' errors, not the scene.")] = 0,

@@ -38,6 +38,27 @@ SCENARIOS: dict[str, dict[str, Any]] = {
         "scene": {"kind": "street"},
         **_CAR,
     },
+    "suburb": {
+        "route": {
+            "waypoints": _waypoints(
+                *((0, 0, 0), (45, 0, 0), (95, 0, 0), (95, 32, 0.8), (62, 32, 0.8), (62, 0, 0), (35, 0, 0)),
+                *((-55, 0, 0), (-55, -32, -0.8), (-22, -32, -0.8), (-22, 0, 0), (0, 0, 0)),
+            ),
+            "speed_m_s": 9,
+            "corner_m": 10,
+            **_BUMPY,
+        },
+        "duration_s": 120,
+        "known_start": False,
+        "scene": {"kind": "street"},
+        "imu": {"preset": "consumer", "rate_hz": 200},
+        "gnss": {"lever_arm_m": (1.75, 0, 1), "second_lever_arm_m": (-1.75, 0, 1), "wander_m": 0.01},
+        # Turned and tipped, as survey scanners are, so that it also sees what faces along the road.
+        "lidar": {
+            "model": "profiler",
+            "body_from_lidar": {"translation_m": (-1, 0, 1.1), "rpy_deg": (60, 0, 60)},
+        },
+    },
     "highway": {
         "route": {
             "waypoints": _waypoints((0, 0, 0), (500, 0, 6), (1000, 200, 14), (1500, 130, 4), (2000, 130, 0)),

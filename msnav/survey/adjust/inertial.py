@@ -1,0 +1,111 @@
+"""Raw IMU samples, predicted from the spline's derivatives in the Earth-fixed frame ``map``."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from msnav.geometry.arrays import Array
+from msnav.geometry.wgs84 import EARTH_RATE, STANDARD_GRAVITY, LocalFrame, normal_gravity
+from msnav.ins.settings import ImuSettings
+from msnav.survey.adjust import so3
+from msnav.survey.adjust import state as unknowns
+from msnav.survey.adjust.rows import Block, Rows, by_attitude, by_axis, by_drift
+from msnav.survey.adjust.spline import Spline
+from msnav.survey.adjust.state import State
+
+DEG_H = math.radians(1.0) / 3600.0
+DEG_RT_H = math.radians(1.0) / 60.0
+MICRO_G = 1e-6 * STANDARD_GRAVITY
+
+_SAMPLES_A_KNOT = 2.5  # a faster IMU is averaged down to between this and twice this
+
+
+@dataclass(frozen=True, eq=False)
+class ImuData:
+    times: Array
+    rates: Array  # (n, 3)
+    forces: Array
+
+    @property
+    def interval(self) -> float:
+        return float(np.median(np.diff(self.times)))
+
+    def select(self, which: Array) -> ImuData:
+        return ImuData(self.times[which], self.rates[which], self.forces[which])
+
+    def averaged(self, spacing: float) -> ImuData:
+        """Means of a few samples, for a spline that cannot follow each. None spans a gap."""
+        count = int(spacing / self.interval / _SAMPLES_A_KNOT)
+        if count < 2:
+            return self
+        whole = len(self.times) // count * count
+        times, rates, forces = (
+            values[:whole].reshape(-1, count, *values.shape[1:])
+            for values in (self.times, self.rates, self.forces)
+        )
+        unbroken = np.ptp(times, axis=1) < 2 * count * self.interval
+        return ImuData(times.mean(axis=1), rates.mean(axis=1), forces.mean(axis=1)).select(unbroken)
+
+
+class Inertial:
+    """Gravity is taken along the starting spline: a metre of error changes it by 0.3 micro-g at most."""
+
+    def __init__(
+        self,
+        imu: ImuData,
+        span: tuple[float, float],
+        settings: ImuSettings,
+        frame: LocalFrame,
+        spline: Spline,
+    ) -> None:
+        self._data = data = imu.select((imu.times >= span[0]) & (imu.times <= span[1]))
+        latitude, longitude, height = frame.to_geodetic(spline.translation(spline.basis(data.times))[0])
+        up = frame.from_level(latitude, longitude)[:, :, 2]
+        self._gravity = -normal_gravity(latitude, height)[:, None] * up
+        self._earth_rate = EARTH_RATE * frame.ecef_from_local.rotation[2]
+        self._gyro_sigma = settings.gyro_noise_deg_rt_h * DEG_RT_H / math.sqrt(imu.interval)
+        self._accel_sigma = settings.accel_noise_ug_rt_hz * MICRO_G / math.sqrt(imu.interval)
+        self._gyro_drift = settings.gyro_bias_stability_deg_h * DEG_H
+        self._accel_drift = settings.accel_bias_stability_ug * MICRO_G
+
+    def rows(self, state: State) -> Iterator[Rows]:
+        data, constants = self._data, state.constants
+        basis, nodes = state.spline.basis(data.times), state.nodes(data.times)
+        attitude = state.spline.attitude(basis)
+        _, velocities, accelerations = state.spline.translation(basis)
+        to_body = so3.transposed(attitude.rotations)
+
+        def errors(ideal: Array, bias: slice, scale: slice, drift: int, size: float) -> tuple[Array, list]:
+            reading = (1.0 + constants[scale]) * ideal + constants[bias]
+            blocks = [
+                by_axis(state.columns(bias), np.ones(3)),
+                by_axis(state.columns(scale), ideal),
+                by_drift(nodes, drift, size),
+            ]
+            return reading + size * nodes.values[:, drift : drift + 3], blocks
+
+        rates = attitude.rates + to_body @ self._earth_rate
+        reading, blocks = errors(
+            rates, unknowns.GYRO_BIAS, unknowns.GYRO_SCALE, unknowns.GYRO_DRIFT, self._gyro_drift
+        )
+        columns, values = by_attitude(basis, to_body @ so3.skew(self._earth_rate), attitude.turn_jacobians)
+        values += attitude.rate_jacobians.reshape(values.shape)
+        blocks.append(Block(columns, (1.0 + constants[unknowns.GYRO_SCALE, None]) * values))
+        yield Rows("gyro", reading - data.rates, blocks, self._gyro_sigma, times=data.times)
+
+        forces = accelerations + 2.0 * np.cross(self._earth_rate, velocities) - self._gravity
+        reading, blocks = errors(
+            so3.rotate(to_body, forces),
+            *(unknowns.ACCEL_BIAS, unknowns.ACCEL_SCALE, unknowns.ACCEL_DRIFT, self._accel_drift),
+        )
+        sensed = (1.0 + constants[unknowns.ACCEL_SCALE, None]) * to_body
+        coriolis = sensed @ so3.skew(2.0 * self._earth_rate)
+        _, speeds, pulls = basis.weights[:, :, None, :, None]
+        values = sensed[:, :, None] * pulls + coriolis[:, :, None] * speeds
+        blocks.append(Block(basis.position_columns.reshape(-1, 1, 12), values.reshape(-1, 3, 12)))
+        blocks.append(by_attitude(basis, sensed @ so3.skew(forces), attitude.turn_jacobians))
+        yield Rows("accel", reading - data.forces, blocks, self._accel_sigma, times=data.times)

@@ -1,0 +1,169 @@
+"""The files of an adjustment's result folder, and its figures."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+from dataclasses import asdict
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from msnav import __version__
+from msnav.estimates import Reference
+from msnav.evaluation import assessment
+from msnav.evaluation.metrics import Figures
+from msnav.formats import results, sbet
+from msnav.formats.config import dump_layer, dump_settings
+from msnav.formats.tum import write_trajectory
+from msnav.geometry.trajectory import Trajectory
+from msnav.geometry.wgs84 import LocalFrame
+from msnav.settings import Settings
+from msnav.survey.adjust import so3
+from msnav.survey.adjust.calibration import PARTS, UNITS, Calibration
+from msnav.survey.adjust.network import Network
+from msnav.survey.adjust.quality import Quality
+from msnav.survey.adjust.state import CLOCK
+from msnav.survey.adjust.workflow import Adjustment
+
+log = logging.getLogger("msnav.adjust")
+
+CLOUD = "cloud.laz"
+OPTIONAL_FILES = (CLOUD, "gnss_imu.tum")
+MEASURED = ("gyro", "accel", "gnss", "wheels", "planes")
+_OUTLIER_WEIGHT = 0.25
+_SUSPECT_GAIN = 10.0
+
+
+class Facts(NamedTuple):
+    name: str
+    reference: Reference | None
+    counts: Counter[str]
+    seconds: dict[str, float]
+    notes: list[str]
+
+
+def write_estimates(result: Adjustment, settings: Settings, folder: Path) -> None:
+    survey, tracks = result.best.survey, result.tracks
+    for name, track in tracks.items():
+        write_trajectory(folder / f"{name}.tum", track)
+    sbet.write_sbet(folder / "adjusted.sbet", _as_sbet(tracks["adjusted"], survey.frame))
+    layer = result.calibration.as_layer(
+        bool(survey.fixes.antennas.any()), bool(settings.lidar.body_from_lidar)
+    )
+    (folder / "calibration.yaml").write_text(dump_layer(layer), encoding="utf-8")
+    (folder / "config.yaml").write_text(dump_settings(settings), encoding="utf-8")
+
+
+def write_report(result: Adjustment, qualities: dict[str, Quality], facts: Facts, folder: Path) -> Figures:
+    """Write metrics.json and report.html."""
+    from msnav.survey.adjust.report import write_page  # late: Matplotlib
+
+    network, reference, ties = result.best, facts.reference, result.ties
+    _warn_of_unobservable(result.calibration, scanner=result.joint is not None)
+    errors = {}
+    if reference and reference.frame:
+        errors = assessment.compare_all(result.tracks, assessment.in_frame(reference, network.survey.frame))
+    clocks = network.windows[0].state.drifts[0, CLOCK], network.windows[-1].state.drifts[-1, CLOCK]
+    metrics = {
+        "format_version": results.FORMAT_VERSION,
+        "msnav_version": __version__,
+        "name": facts.name,
+        "origin": results.origin_of(network.survey.frame),
+        "duration_s": network.survey.duration,
+        "simulated": bool(reference and reference.simulated),
+        "used_planes": result.joint is not None,
+        "failure": result.failure,
+        "windows": len(network.windows),
+        "rounds": [asdict(each) for each in result.rounds],
+        "control_planes": 0 if ties is None else int(ties.fixed.sum()),
+        "cloud": {name: quality.figures() for name, quality in qualities.items()},
+        "calibration": _calibration(result.calibration),
+        "imu_stamps_late_s": dict(zip(("start", "end"), clocks, strict=True)),
+        "baseline": _baseline(result),
+        "residuals": _residuals(network),
+        "accuracy": assessment.accuracy(errors, {}),
+        "counts": dict(sorted(facts.counts.items())),
+        "timing_s": facts.seconds,
+    }
+    figures: Figures = results.plain(metrics | {"notes": facts.notes})
+    results.write_metrics(folder, figures)
+    write_page(figures, result, qualities, folder / "report.html")
+    return figures
+
+
+def _as_sbet(track: Trajectory, frame: LocalFrame) -> sbet.Sbet:
+    seconds, rotations = sbet.week_and_seconds(track.stamps)[1], track.rotations
+    geodetic = np.column_stack(frame.to_geodetic(track.positions))
+    levels = so3.transposed(frame.from_level(geodetic[:, 0], geodetic[:, 1]))
+    velocities = np.gradient(track.positions, seconds, axis=0)
+    accelerations = rotations.inv().apply(np.gradient(velocities, seconds, axis=0))
+    rates = (rotations[:-1].inv() * rotations[1:]).as_rotvec() / np.diff(seconds)[:, None]
+    rates = 0.5 * (np.vstack((rates[:1], rates)) + np.vstack((rates, rates[-1:])))
+    rpy = results.to_rpy(levels @ rotations.as_matrix())
+    return sbet.Sbet(seconds, geodetic, so3.rotate(levels, velocities), rpy, accelerations, rates)
+
+
+def _calibration(calibration: Calibration) -> Figures:
+    columns = {
+        "value": calibration.values / UNITS,
+        "change": (calibration.values - calibration.given) / UNITS,
+        "sigma": calibration.sigmas / UNITS,
+        "observable": calibration.observable,
+    }
+    free, sigmas = calibration.free, calibration.sigmas[calibration.free]
+    parts = {
+        part: {key: column[3 * i : 3 * i + 3] for key, column in columns.items()}
+        for i, part in enumerate(PARTS)
+        if free[3 * i]
+    }
+    correlations = calibration.covariance[np.ix_(free, free)] / np.outer(sigmas, sigmas)
+    return {"estimated": parts, "correlations": correlations.round(3)}
+
+
+def _warn_of_unobservable(calibration: Calibration, scanner: bool) -> None:
+    weak = (calibration.free & ~calibration.observable).reshape(-1, 3)
+    named = [
+        f"{part.rpartition('_')[0].replace('_', ' ')} {''.join(np.array(list('xyz'))[axes])}"
+        for part, axes in zip(PARTS, weak, strict=True)
+        if axes.any() and (scanner or "lever" in part)
+    ]
+    if named:
+        log.warning(
+            "Not observable on this drive: %s. What the data cannot refute stays as given. Turns, slopes, "
+            "passes in both directions and a control cloud all help.",
+            ", ".join(named),
+        )
+
+
+def _baseline(result: Adjustment) -> Figures | None:
+    if result.baselines is None:
+        return None
+    lengths, calibration = result.baselines.lengths, result.calibration
+    given, adjusted = (np.linalg.norm(v[9:] - v[6:9]) for v in (calibration.given, calibration.values))
+    spread = 0.5 * np.ptp(np.percentile(lengths, (15.87, 84.13)))
+    return {"given_m": given, "adjusted_m": adjusted, "measured_m": np.median(lengths), "scatter_m": spread}
+
+
+def _residuals(network: Network) -> Figures:
+    """In SI units, of the measurements that are not outliers."""
+    figures = {}
+    for name in MEASURED:
+        _, misses, weights = network.residuals(name)
+        if (inliers := weights > _OUTLIER_WEIGHT).any():
+            gains = np.mean([w.gains[name] for w in network.windows if name in w.gains], axis=0)
+            rms = np.sqrt(np.mean(misses[inliers] ** 2, axis=0))
+            figures[name] = {
+                "count": len(misses),
+                "outliers": np.sum(~inliers),
+                "rms": rms,
+                "sigma_factor": gains,
+            }
+            if name in ("gyro", "accel") and gains.max() > _SUSPECT_GAIN:
+                log.warning(
+                    "The %s is %.0f times as noisy as the imu settings say. Vibration does that, and so do a "
+                    "wrong clock and wrong axes.",
+                    *("gyro" if name == "gyro" else "accelerometer", gains.max()),
+                )
+    return figures

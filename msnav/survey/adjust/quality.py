@@ -1,0 +1,117 @@
+"""How good a cloud is, judged by itself: how thin its planes are, and how well its passes agree in height."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msnav.geometry.arrays import Array
+from msnav.geometry.compiled import kernel
+from msnav.survey.adjust.cells import cell_keys, fit_planes, rows_of, runs
+from msnav.survey.adjust.store import Points
+from msnav.survey.georeference import Georeferencer
+
+VOXEL_M = 0.25
+TRIM_PERCENT = 5.0
+_FEWEST_POINTS = 10  # a plane through fewer would flatter them
+_SAMPLE_POINTS = 4_000_000
+_COLUMN_M = 2.0  # the sample is made of whole columns, so that its voxels have all their points
+_GROUND_CELL_M = 0.5
+_PASS_GAP_S = 5.0
+_GROUND_THICKNESS_M = 0.015  # in one pass; grass and kerbs are thicker
+_GROUND_SPREAD_M = 0.08
+_GROUND_COSINE = 0.96
+_OTHER_SURFACE_M = 0.4  # two passes this far apart saw different things, such as a passing car's roof
+
+
+@dataclass(frozen=True, eq=False)
+class Quality:
+    distances: Array  # of points from their voxel's plane, signed
+    places: Array  # (n, 2) of ground cells that several passes saw
+    differences: Array  # (n,) their highest pass minus their lowest
+
+    def figures(self) -> dict[str, float | int | None]:
+        distances, differences = self.distances, self.differences
+        inner = distances
+        if len(distances):
+            low, high = np.percentile(distances, (TRIM_PERCENT, 100.0 - TRIM_PERCENT))
+            inner = distances[(distances >= low) & (distances <= high)]
+        return {
+            "plane_rmse_m": _rms(inner),
+            "plane_rmse_all_m": _rms(distances),
+            "plane_points": len(distances),
+            "pass_height_difference_m": float(np.percentile(differences, 95)) if len(differences) else None,
+            "pass_height_median_m": float(np.median(differences)) if len(differences) else None,
+            "pass_height_cells": len(differences),
+        }
+
+
+class Sample:
+    """The raw points that fall in some columns of ``map``, picked at random."""
+
+    def __init__(self, expected: int) -> None:
+        self._share = min(_SAMPLE_POINTS / max(expected, 1), 1.0)
+        self._times, self._points = [np.zeros(0)], [np.zeros((0, 3), np.float32)]
+
+    def add(self, block: Points, positions: Array) -> None:
+        rows = _in_sample(positions, self._share)
+        self._times.append(block.times[rows])
+        self._points.append(block.points[rows].astype(np.float32))
+
+    def quality(self, scanner: Georeferencer) -> Quality:
+        self._times, self._points = [np.concatenate(self._times)], [np.concatenate(self._points)]
+        positions, placed = scanner.place(self._times[0], self._points[0])
+        points = np.column_stack((positions, self._times[0]))[placed]
+        return Quality(plane_distances(points), *pass_differences(points))
+
+
+def plane_distances(points: Array) -> Array:
+    """Of (n, 4) points with times. Every voxel with enough points counts, planar or not."""
+    keys = cell_keys(np.ascontiguousarray(points[:, :3]), VOXEL_M, 0)
+    order = np.argsort(keys)
+    points, spans = points.take(order, axis=0), runs(keys[order], _FEWEST_POINTS)
+    fits, (rows, voxels) = fit_planes(points, spans), rows_of(spans)
+    offsets = points.take(rows, axis=0) - fits.means.take(voxels, axis=0)
+    return np.einsum("ni,ni->n", offsets[:, :3], fits.axes[:, 0].take(voxels, axis=0)).astype(np.float32)
+
+
+def pass_differences(points: Array) -> tuple[Array, Array]:
+    """For each square of bare ground, each pass's own plane gives a height at the square's middle."""
+    keys = cell_keys(points[:, :3] * (1.0, 1.0, 0.0), _GROUND_CELL_M, 0)
+    order = np.argsort(points[:, 3], kind="stable")
+    order = order[np.argsort(keys[order], kind="stable")]
+    points, keys = points.take(order, axis=0), keys[order]
+    visits = np.cumsum((np.diff(keys, prepend=-1) != 0) | (np.diff(points[:, 3], prepend=0.0) > _PASS_GAP_S))
+    spans = runs(visits, _FEWEST_POINTS)
+    fits = fit_planes(points, spans)
+    ground = (fits.spreads[:, 0] < _GROUND_THICKNESS_M) & (fits.spreads[:, 1] > _GROUND_SPREAD_M)
+    ground &= abs(fits.axes[:, 0, 2]) > _GROUND_COSINE
+    means, normals = fits.means[ground], fits.axes[ground, 0]
+    if not len(means):
+        return np.zeros((0, 2)), np.zeros(0)
+    middles = (np.floor(means[:, :2] / _GROUND_CELL_M) + 0.5) * _GROUND_CELL_M
+    heights = means[:, 2] - np.sum((middles - means[:, :2]) * normals[:, :2], axis=1) / normals[:, 2]
+    starts, ends = runs(keys[spans[ground, 0]]).T
+    differences = np.maximum.reduceat(heights, starts) - np.minimum.reduceat(heights, starts)
+    compared = (ends - starts > 1) & (differences < _OTHER_SURFACE_M)
+    return middles[starts[compared]], differences[compared]
+
+
+def _rms(values: Array) -> float | None:
+    return float(np.sqrt(np.mean(np.square(values, dtype=float)))) if len(values) else None
+
+
+@kernel
+def _in_sample(positions: Array, share: float) -> Array:
+    rows, count = np.empty(len(positions), np.int64), 0
+    for i in range(len(positions)):
+        x, y = (
+            np.int64(np.floor(positions[i, 0] / _COLUMN_M)),
+            np.int64(np.floor(positions[i, 1] / _COLUMN_M)),
+        )
+        # Multiples of two irrational numbers, which spread the chosen columns evenly.
+        if (x * 3242174889 + y * 2447445414) & 0xFFFFFFFF < share * 2.0**32:
+            rows[count] = i
+            count += 1
+    return rows[:count]

@@ -1,0 +1,54 @@
+"""Read a recording once: smooth it for a starting trajectory, and keep its IMU samples and fixes."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+
+from msnav import offline
+from msnav.errors import InputError
+from msnav.geometry.timescales import SECOND
+from msnav.measurements import Measurement
+from msnav.survey.adjust.observations import Gatherer, Survey
+
+_SHORTEST_S = 2.0
+_FEWEST_FIXES = 3
+
+
+class _Tapped:
+    """A recording whose measurements also go to a gatherer."""
+
+    def __init__(self, recording: offline.Input) -> None:
+        self._recording, self.gatherer = recording, Gatherer()
+        self.name, self.settings, self.sensors = recording.name, recording.settings, recording.sensors
+        self.span, self.counts = recording.span, recording.counts
+
+    def measurements(self) -> Iterator[Measurement]:
+        for measurement in self._recording.measurements():
+            self.gatherer.add(measurement)
+            yield measurement
+
+
+def smooth(
+    recording: offline.Input, counts: Counter[str], progress: Callable[[float], None] | None = None
+) -> Survey:
+    """The filter finds its own heading, so none has to be given."""
+    tapped = _Tapped(recording)
+    run = offline.process(tapped, smooth=True, progress=progress)
+    if run.partial:
+        raise KeyboardInterrupt
+    if run.frame is None or run.smoothed is None:
+        raise InputError(f"{recording.name} has no usable GNSS fix. `msnav inspect` shows what it holds.")
+    start = run.smoothed.trajectory
+    zero, duration = int(start.stamps[0]), (start.stamps[-1] - start.stamps[0]) / SECOND
+    fixes = tapped.gatherer.fixes(zero, run.frame, recording.settings.gnss)
+    fixes = fixes.select((fixes.times >= 0.0) & (fixes.times <= duration))
+    if duration < _SHORTEST_S or len(fixes.times) < _FEWEST_FIXES:
+        raise InputError(
+            f"{recording.name} has {len(fixes.times)} GNSS fixes in {duration:.1f} s of IMU samples. The "
+            f"adjustment needs {_FEWEST_FIXES} fixes and {_SHORTEST_S:.0f} s at least; `msnav run` needs none."
+        )
+    imu, clock = tapped.gatherer.imu(zero), run.calibration.get("imu_stamps_late_s", {}).get("value", 0.0)
+    counts.update(recording.counts)
+    counts.update({"imu.samples": len(imu.times), "gnss.fixes": len(fixes.times)})
+    return Survey(run.frame, start, clock if recording.settings.imu.clock_sigma_s else 0.0, imu, fixes)
