@@ -79,7 +79,8 @@ def measure(folder: Path, rate: float) -> str:
     return (
         f"| {rate or 'unlimited'} | {held:.2f} | {counts['lidar.scans']} of {counts['played.points']} "
         f"| {pairs} of {counts['played.left_image']} | {counts['imu.fused']} of {counts['played.imu']} "
-        f"| {np.median(lag):.1f} / {np.percentile(lag, 99):.1f} | {1e3 * np.linalg.norm(apart, axis=1).max():.3f} |"
+        f"| {np.median(lag):.1f} / {np.percentile(lag, 99):.1f} "
+        f"| {1e3 * np.linalg.norm(apart, axis=1).max():.3f} |"
     )
 
 

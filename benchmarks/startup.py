@@ -13,7 +13,7 @@ from msnav.measurements import SENSORS
 from msnav.nodes import dds, graph, journal, processes
 from msnav.settings import Settings
 
-RUNS = 5
+RUNS = 3
 
 
 def nodes_ready_s() -> dict[str, float]:

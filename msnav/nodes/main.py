@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import signal
 import sys
@@ -25,11 +26,14 @@ def _serve(executable: str, class_name: str) -> None:
         raise InputError(f"{executable} needs ROS 2. Source it, or run `make setup` in msnav's checkout.")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are small; BLAS threads only spin
     os.environ.update(dds.transport_variables(os.environ))
+    gc.disable()
     import rclpy
     from rclpy.signals import SignalHandlerOptions
 
     kind = getattr(import_module(f"msnav.nodes.{executable}"), class_name)
     kind.warm_up()
+    gc.freeze()  # walking all that was just loaded would stall a message by tens of milliseconds
+    gc.enable()
     stop = threading.Event()
     _on_signals(stop.set)
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)  # ROS must outlive the signal, to flush

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -25,14 +26,14 @@ def command(member: Member, *ros_arguments: str) -> list[str]:
 def start(
     member: Member, environment: Mapping[str, str], *ros_arguments: str, output: IO[Any] | None = None
 ) -> subprocess.Popen[bytes]:
-    """Each node gets a session of its own, so that Ctrl-C reaches it only in its turn."""
+    """Each node gets a process group of its own, so that Ctrl-C reaches it only in its turn."""
     return subprocess.Popen(
         command(member, *ros_arguments),
         env=environment,
         stdin=subprocess.DEVNULL,
         stdout=output,
         stderr=output,
-        start_new_session=True,
+        preexec_fn=os.setpgrp,
     )
 
 
