@@ -15,11 +15,11 @@ from msnav.lidar.surfels import SurfelMap
 SPACING = 0.35  # m between the shifts that are tried
 MAX_SHIFT = 7.0  # m: 250 km/h at 10 Hz
 MAX_LOOKUPS = 60_000
-MAX_VOTERS = 600
+VOTERS_PER_FACE = 10
 TOLERANCE = 0.4  # m from a surfel, at which a patch's vote has fallen to nothing
 MOVABLE_VOTE = 0.1  # what a cluster that could be a vehicle counts for
 RIVAL_DISTANCE = 1.0  # m from the best shift
-RIVAL_SHARE = 0.8  # of the best score, from which the search is in doubt
+RIVAL_SHARE = 0.55  # of the best score, from which the search is in doubt
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -44,7 +44,7 @@ def search(patches: Patches, surfels: SurfelMap, predicted: Pose, covariance: Ar
         return Start(predicted)
     facing = np.abs(patches.normals[upright] @ axes.T).argmax(axis=1)
     groups = 2 * patches.clusters[upright] + facing
-    chosen = _spread_over_groups(groups, min(MAX_VOTERS, MAX_LOOKUPS // len(shifts)))
+    chosen = _spread_over_groups(groups, MAX_LOOKUPS // len(shifts))
     voters, groups = patches.select(upright[chosen]), groups[chosen]
     say = np.where(voters.movable, MOVABLE_VOTE, 1.0) / np.maximum(np.bincount(groups)[groups], 2)
     votes = _agreement(voters, shifts, surfels, predicted) @ (say[:, None] * np.eye(2)[facing[chosen]])
@@ -70,7 +70,7 @@ def _spread_over_groups(groups: Array, count: int) -> Array:
     scrambled = np.arange(len(groups)) * 0.618 % 1.0
     order = np.argsort(groups + scrambled)
     turn = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
-    return order[np.argsort(turn, kind="stable")[:count]]
+    return order[np.argsort(turn, kind="stable")[: min(count, np.count_nonzero(turn < VOTERS_PER_FACE))]]
 
 
 def _agreement(voters: Patches, shifts: Array, surfels: SurfelMap, pose: Pose) -> Array:

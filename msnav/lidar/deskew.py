@@ -25,6 +25,11 @@ class Sweep:
         return Sweep(0.0, 0.0, body_from_lidar.matrix[None, :3].astype(f32))
 
     @property
+    def axes(self) -> Array:
+        """Rows: the LiDAR's axes at mid-sweep, as float32."""
+        return self.body_from_lidar[len(self.body_from_lidar) // 2, :, :3].T
+
+    @property
     def origin(self) -> Array:
         """Where the LiDAR is at mid-sweep."""
         return self.body_from_lidar[len(self.body_from_lidar) // 2, :, 3].astype(float)

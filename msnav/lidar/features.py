@@ -18,8 +18,9 @@ DROPPED, GROUND, STRUCTURAL, VERTICAL, UNCLASSIFIED = range(len(SegmentedScan.LA
 PLAIN, SURFACE, EDGE, SHADOW, POST = range(5)
 
 HALF_WINDOW = 7  # curvature is taken over 15 points of a row
-SURFACE_CURVATURE = (0.04, 0.003)  # m, and m per metre of range: the window widens with range
-EDGE_CURVATURE = (0.08, 0.008)
+COLUMNS_PER_NEIGHBOUR = 120  # fewer in a coarse image, so that it spans about 6 degrees
+SURFACE_CURVATURE = (0.04, 0.002)  # m, and m per metre of range: the window widens with range
+EDGE_CURVATURE = (0.07, 0.005)
 MAX_POST_WIDTH = 0.5  # m
 MIN_SURFACE_SHARE = 0.5  # of a structural cluster's points
 MAX_POLE_RADIUS = 0.25  # m, root mean square about its axis
@@ -31,18 +32,16 @@ LORRY_SPREAD = (6.0, 1.8)  # what is larger does not move
 WALKER_SPREAD = (0.65, 0.2)  # nor does what is both longer and thinner: a post or a rail
 
 
-def mark_points(image: RangeImage, clusters: Clusters) -> Array:
-    """PLAIN, SURFACE or a kind of edge for each pixel of a cluster, as uint8."""
-    marks = np.zeros(len(image), np.uint8)
-    _mark(
-        image.points,
-        image.ranges,
-        image.left,
-        clusters.numbers,
-        clusters.joined_left,
-        np.empty(len(image) + 1),
-        marks,
-    )
+def mark_points(image: RangeImage, points: Array, lidar_axes: Array, clusters: Clusters) -> Array:
+    """PLAIN, SURFACE or a kind of edge for each pixel of a cluster, as uint8.
+
+    ``points`` are the pixels, deskewed, in a frame in which ``lidar_axes`` (2, 3) are the LiDAR's x and y.
+    """
+    marks, sums = np.zeros(len(image), np.uint8), np.empty((len(image) + 1, 2))
+    flat = np.empty((len(image), 2), np.float32)
+    _flatten(points.reshape(-1), np.ascontiguousarray(lidar_axes), flat.reshape(-1))
+    half = min(max(round(image.columns / COLUMNS_PER_NEIGHBOUR), 2), HALF_WINDOW)
+    _mark(flat, image.ranges, image.left, clusters.numbers, clusters.joined_left, half, sums, marks)
     return marks
 
 
@@ -65,38 +64,76 @@ def classify(points: Array, clusters: Clusters, marks: Array, up: Array) -> Shap
 
 
 @kernel
-def _mark(
-    points: Array, ranges: Array, left: Array, numbers: Array, joined: Array, sums: Array, marks: Array
-) -> None:
-    """Curvature is how far a point lies from the line through its neighbours, along its ray.
+def _flatten(points: Array, axes: Array, flat: Array) -> None:
+    """Project onto the plane of the sweep. A matrix product of this size would wake BLAS's threads."""
+    a, b, c, d, e, f = axes[0, 0], axes[0, 1], axes[0, 2], axes[1, 0], axes[1, 1], axes[1, 2]
+    for i in range(len(flat) // 2):
+        x, y, z = points[3 * i], points[3 * i + 1], points[3 * i + 2]
+        flat[2 * i], flat[2 * i + 1] = a * x + b * y + c * z, d * x + e * y + f * z
 
-    On a plane the inverse range is locally linear in azimuth, so that line is a running mean.
-    """
+
+@kernel
+def _mark(
+    points: Array,
+    ranges: Array,
+    left: Array,
+    numbers: Array,
+    joined: Array,
+    half: int,
+    sums: Array,
+    marks: Array,
+) -> None:
+    """Mark each run of joined pixels: its inside by curvature, its ends by what lies beside them."""
     size, first = len(ranges), 0
     for last in range(size):
         if last + 1 < size and joined[last + 1]:
             continue
         if numbers[last] >= 0:
-            sums[first] = 0.0
-            for i in range(first, last + 1):
-                sums[i + 1] = sums[i] + 1.0 / ranges[i]
-            for i in range(first + 1, last):
-                half, r = min(HALF_WINDOW, i - first, last - i), ranges[i]
-                curvature = abs((sums[i + half + 1] - sums[i - half]) * r - (2 * half + 1)) * r / (2 * half)
-                smooth = curvature < SURFACE_CURVATURE[0] + SURFACE_CURVATURE[1] * r
-                marks[i] = SURFACE * smooth + EDGE * (curvature > EDGE_CURVATURE[0] + EDGE_CURVATURE[1] * r)
-            marks[first] = marks[last] = EDGE
-            if left[first] >= 0 and ranges[left[first]] < ranges[first]:
-                marks[first] = SHADOW
-            if last + 1 < size and left[last + 1] == last and ranges[last + 1] < ranges[last]:
-                marks[last] = SHADOW
-            width = 0.0
-            for axis in range(3):
-                width += (points[last, axis] - points[first, axis]) ** 2
-            if width < MAX_POST_WIDTH**2 and marks[first] == EDGE and marks[last] == EDGE:
+            before, after = left[first], last + 1 if last + 1 < size and left[last + 1] == last else -1
+            cut_first = before >= 0 and ranges[before] < ranges[first]
+            cut_last = after >= 0 and ranges[after] < ranges[last]
+            half_width = 0.0  # by the middle, as the ends of a full ring meet
+            for axis in range(2):
+                half_width += (points[(first + last + 1) // 2, axis] - points[first, axis]) ** 2
+            if half_width < (0.5 * MAX_POST_WIDTH) ** 2 and not (cut_first or cut_last):
                 for i in range(first, last + 1):
                     marks[i] = POST
+            else:
+                if last - first > 1:
+                    _mark_by_curvature(points, ranges, first, last, half, sums, marks)
+                marks[first] = SHADOW if cut_first else EDGE
+                marks[last] = SHADOW if cut_last or (cut_first and first == last) else EDGE
         first = last + 1
+
+
+@kernel
+def _mark_by_curvature(
+    points: Array, ranges: Array, first: int, last: int, reach: int, sums: Array, marks: Array
+) -> None:
+    """Curvature is a point's distance from the line through the means of its neighbours to either side.
+
+    It comes from running sums, and does not mind uneven spacing.
+    """
+    x = y = sums[first, 0] = sums[first, 1] = 0.0
+    for i in range(np.uint32(first), np.uint32(last + 1)):
+        x, y = x + points[i, 0], y + points[i, 1]
+        sums[np.uint32(i + 1), 0], sums[np.uint32(i + 1), 1] = x, y
+    for pixel in range(first + 1, last):
+        half = min(reach, pixel - first, last - pixel)
+        start, i, after, end = (
+            np.uint32(pixel - half),
+            np.uint32(pixel),
+            np.uint32(pixel + 1),
+            np.uint32(pixel + half + 1),
+        )
+        ax, ay = sums[i, 0] - sums[start, 0], sums[i, 1] - sums[start, 1]
+        bx, by = sums[end, 0] - sums[after, 0] - ax, sums[end, 1] - sums[after, 1] - ay
+        area = bx * (half * points[i, 1] - ay) - by * (half * points[i, 0] - ax)
+        squared = area * area / ((bx * bx + by * by) * half * half)
+        smooth = squared < (SURFACE_CURVATURE[0] + SURFACE_CURVATURE[1] * ranges[i]) ** 2
+        marks[i] = SURFACE * smooth + EDGE * (
+            squared > (EDGE_CURVATURE[0] + EDGE_CURVATURE[1] * ranges[i]) ** 2
+        )
 
 
 @kernel

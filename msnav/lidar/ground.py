@@ -33,12 +33,20 @@ def segment_ground(points: Array, origin: Array, up: Array) -> Array:
     """Mark the ground among (n, 3) finite float32 points, given the sensor's place and roughly which way is up."""
     bins = np.empty(len(points), np.int32)
     ranges, heights = np.empty((2, len(points)), f32)
-    axes = level_axes(up)
-    _to_bins(points.reshape(-1), np.c_[axes, -axes @ origin].astype(f32), bins, ranges, heights)
-    lowest = np.full((SEGMENTS * BINS, 2), EMPTY, f32)
-    _find_lowest(bins, ranges, heights, lowest)
+    for _ in range(2):
+        axes = level_axes(up)
+        _to_bins(
+            points.reshape(-1), np.column_stack((axes, -axes @ origin)).astype(f32), bins, ranges, heights
+        )
+        lowest = np.full((SEGMENTS * BINS, 2), EMPTY, f32)
+        _find_lowest(bins, ranges, heights, lowest)
+        plane = _dominant_plane(lowest, np.empty((SEGMENTS * PLANE_BINS, 3)))
+        if math.hypot(plane[0], plane[1]) < MAX_SLOPE:
+            break
+        up = (
+            np.array((-plane[0], -plane[1], 1.0)) @ axes / math.hypot(plane[0], plane[1], 1.0)
+        )  # level on the plane
     ground = np.zeros(len(points), np.bool_)
-    plane = _dominant_plane(lowest, np.empty((SEGMENTS * PLANE_BINS, 3)))
     if plane[2] < 0.0:
         lines = np.empty((SEGMENTS * BINS, 2), f32)
         _fit_lines(lowest, plane, lines)

@@ -41,6 +41,7 @@ class Assessment:
     information: Array  # (6, 6) its inverse, but zero in the directions that nothing shows
     unseen: Array  # (6, 6) nearly the projection onto those directions
     witnesses: Array  # (3, 2) faces that fix each of the match's directions: of fixed and of movable things
+    unmatched_landmarks: int  # fixed clusters that face the weakest direction, while none is matched
     rmse: float  # m, of the matched patches
     overlap: float  # the share of the patches that were matched
     matched: int
@@ -79,6 +80,7 @@ def assess(match: Match, patches: Patches, shapes: Shapes, dt: float) -> Assessm
         information=np.linalg.inv(fit) - floor,
         unseen=np.linalg.solve(fit + np.diag(SEEN_SIGMAS**2), fit),
         witnesses=witnesses,
+        unmatched_landmarks=0 if witnesses[0].any() else _fixed_clusters_facing(patches, match),
         rmse=math.sqrt(squares / matched) if matched else math.inf,
         overlap=matched / max(len(patches), 1),
         matched=matched,
@@ -90,6 +92,12 @@ def shape_information(normals: Array, axes: Array) -> Array:
     tight, loose = TIGHT_SIGMA**-2, LOOSE_SIGMA**-2
     everywhere = (loose * len(normals) + tight * len(axes)) * np.eye(3)
     return everywhere + (tight - loose) * (normals.T @ normals - axes.T @ axes)
+
+
+def _fixed_clusters_facing(patches: Patches, match: Match) -> int:
+    facing = np.abs(patches.normals @ (match.directions[0] @ match.pose.rotation)) > FACING
+    clusters = patches.clusters[facing & ~patches.movable & (patches.clusters >= 0)]
+    return int(np.count_nonzero(np.bincount(clusters) >= 2 * MIN_PATCHES))
 
 
 def _feature_information(match: Match, patches: Patches, shapes: Shapes, faces: Array) -> Array:

@@ -21,7 +21,7 @@ from msnav.lidar.integrity import Assessment
 from msnav.lidar.registration import difference
 
 STEP = 0.001  # s between predicted poses
-MAX_STEPS = 4096
+MAX_COAST = 10.0  # s between scans; over more, the pose is held and the velocity sought again
 HALF_SWEEP_STEPS = 256  # the nearest is then within 3 mm at 30 m/s
 
 # The error state, all in map axes but for the biases.
@@ -45,6 +45,7 @@ class MotionModel:
         self._covariance = np.diag(np.repeat(_START_SIGMAS, 3) ** 2)
         self._levelled = False
         self._dt = 0.0
+        self._shake = 0.0  # m2/s3: how fast the predicted velocity's variance grows
         self.stamp: int | None = None
         self.adrift = True  # the velocity is too uncertain to tell what stands still from what moves
         self.blind_share = 0.0  # of the last step, for which the IMU had no samples
@@ -75,11 +76,17 @@ class MotionModel:
             self._state[GRAVITY] = -self._state[:3] @ values[recent, 3:].mean(axis=0)
             self._levelled = True
         self.stamp, self._dt = stamp, max(stamp - before, 0) / SECOND
-        if self._dt > 0.0:
+        if 0.0 < self._dt <= MAX_COAST:
             self._propagate(times, values)
+        else:
+            self.forget_velocity()
         if half <= 0.0:
             return Sweep.at_rest(self._body_from_lidar)
         return Sweep(middle - half, middle + half, self._sweep(times, values, half))
+
+    def skew_variance(self, half_sweep: float) -> float:
+        """What motion that the IMU misses, or gets wrong, adds to a position by bending the sweep."""
+        return self._shake * half_sweep**3 / 3.0
 
     def sweep_change(self, pose: Pose, verdict: Assessment) -> tuple[Array, Array]:
         """How a registered pose would change the velocity and angular rate of the sweep, in body axes."""
@@ -105,7 +112,8 @@ class MotionModel:
 
     def forget_velocity(self) -> None:
         """Note that the prediction has proved wrong."""
-        self._covariance[_V, _V] += UNKNOWN_SPEED**2 * np.eye(3)
+        self._covariance[_V], self._covariance[:, _V] = 0.0, 0.0
+        self._covariance[_V, _V] = UNKNOWN_SPEED**2 * np.eye(3)
 
     def _update(self, pose: Pose, verdict: Assessment) -> tuple[Array, Array, Array]:
         """The innovation, the change of state and the new covariance.
@@ -131,7 +139,7 @@ class MotionModel:
     def _propagate(self, times: Array, values: Array) -> None:
         state, dt = self._state, self._dt
         rotation, velocity, rate = state[:3].copy(), state[VELOCITY].copy(), state[RATE].copy()
-        path = np.empty((min(math.ceil(dt / STEP), MAX_STEPS) + 1, 3, 4))
+        path = np.empty((math.ceil(dt / STEP) + 1, 3, 4))
         self.blind_share = blind = integrate(times, values, -dt, 0.0, state, path)
         state[RATE] = rotations.to_rotvec(rotation.T @ state[:3]) / dt
         halfway, measured = path[len(path) // 2, :, :3], dt * (1.0 - blind)
@@ -150,6 +158,7 @@ class MotionModel:
             roughness = np.mean(np.diff(values, 2, axis=0) ** 2, axis=0) / 6.0
             interval = min((times[-1] - times[0]) / (len(times) - 1), MAX_INTERVAL)
             growth[3:9] += np.repeat(roughness.reshape(2, 3).max(axis=1), 3) * interval * measured
+        self._shake = float(growth[_V].max()) / dt
         noise = np.diag(growth)
         noise[_P, _P] = noise[_V, _V] * dt**2 / 3.0
         noise[_P, _V] = noise[_V, _P] = noise[_V, _V] * dt / 2.0

@@ -24,6 +24,9 @@ MAX_SWEEP = 1.0  # s from a scan's stamp; point times beyond it are not believed
 MAX_STALE = 5  # scans in a row from before the last one, after which it is that one's stamp that was wrong
 PROFILER_THICKNESS = 1e-3  # rad: rays that keep this close to one plane are a 2D scanner's
 
+
+PROFILER_WIDTH = 0.35  # rad, root mean square: wider than one column of a 3D scanner
+
 _log = logging.getLogger("msnav.lidar")
 
 
@@ -157,7 +160,7 @@ def _check_for_profiler(points: Array, settings: LidarSettings) -> bool:
     if len(rays) < 100:
         return False
     thickness, width, _ = np.linalg.eigvalsh(rays.T @ rays / len(rays))
-    if thickness < PROFILER_THICKNESS**2 and width > 0.05:
+    if thickness < PROFILER_THICKNESS**2 and width > PROFILER_WIDTH**2:
         raise InputError(
             "The point clouds come from a 2D profiler: all their points lie in one plane. Its scans do not "
             "overlap, so they cannot give odometry. Leave lidar out of --sensors to get a trajectory, then "

@@ -83,7 +83,9 @@ def select_patches(parts: Segmentation) -> Patches:
     kept = kept[: _keep_sound(numbers, points, normals, kept)]
 
     start, end = parts.sweep.start, parts.sweep.end
-    times = np.fmin(np.fmax(parts.times[middles[kept]].astype(float), start), end) - 0.5 * (start + end)
+    times = np.fmin(
+        np.fmax(_mean_times(parts.times, stretches, kept, np.empty(len(kept))), start), end
+    ) - 0.5 * (start + end)
     return Patches(points[: len(kept)], normals[: len(kept)], times, numbers[kept], movable[kept])
 
 
@@ -243,6 +245,17 @@ def _keep_sound(numbers: Array, centres: Array, normals: Array, kept: Array) -> 
         kept[count] = k
         count += dot(normal, (x, y, z)) > least if numbers[k] < 0 else dot(normal, normal) > 0.0
     return count
+
+
+@kernel
+def _mean_times(times: Array, stretches: Array, kept: Array, out: Array) -> Array:
+    """Neighbours in a pattern without rows are measured at quite different times."""
+    for k in range(len(kept)):
+        first, end, total = np.uint32(stretches[kept[k], FIRST]), np.uint32(stretches[kept[k], LAST] + 1), 0.0
+        for i in range(first, end):
+            total += times[i]
+        out[k] = total / (end - first)
+    return out
 
 
 @kernel

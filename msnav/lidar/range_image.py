@@ -19,8 +19,8 @@ ELEVATION_STEPS = 1800  # of 0.1 degrees
 SECTORS = 64  # to measure how much of the circle the sensor covers
 MIN_ROW_HEIGHT_DEG = 0.4  # finer cells cost time, and add nothing at the map's resolution
 MAX_COLUMNS = 1024
-MAX_COLUMN_GAP = 4  # neighbours may lie this far apart, to bridge drop-outs
-MAX_ROW_GAP = 4
+MAX_GAPS = (4, 24)  # cells between neighbours: to bridge drop-outs, and for patterns of loose curves
+MIN_LINKED = 0.75  # the share of pixels with both neighbours, under which the wider gap is used
 NEARER = 0.9  # a later point takes a cell only if it is clearly in front; taking the nearest biases ranges
 
 
@@ -35,6 +35,7 @@ class RangeImage:
     left: Array  # (m,) int32 neighbouring pixel, or -1. It is the previous pixel but at the start of a row
     below: Array  # (m,) int32 neighbouring pixel, or -1
     row_starts: Array  # (rows + 1,) int32
+    columns: int  # in a full turn
 
     def __len__(self) -> int:
         return len(self.ranges)
@@ -54,8 +55,12 @@ def project(points: Array, min_range: float, max_range: float) -> RangeImage:
         left,
         below,
         np.empty(rows + 1, np.int32),
+        columns,
     )
-    _link(grid, np.full((columns, 2), -1, np.int32), source, counts, left, below, image.row_starts)
+    for gap in MAX_GAPS:
+        _link(grid, gap, np.full((columns, 2), -1, np.int32), source, counts, left, below, image.row_starts)
+        if np.count_nonzero((left | below) >= 0) >= MIN_LINKED * size:
+            break
     _gather(points, ranges, source, image.points, image.ranges)
     return image
 
@@ -153,7 +158,14 @@ def _fill(cells: Array, ranges: Array, grid: Array) -> int:
 
 @kernel
 def _link(
-    grid: Array, last: Array, source: Array, counts: Array, left: Array, below: Array, row_starts: Array
+    grid: Array,
+    gap: int,
+    last: Array,
+    source: Array,
+    counts: Array,
+    left: Array,
+    below: Array,
+    row_starts: Array,
 ) -> None:
     """List the filled cells with their neighbours. ``last`` holds each column's latest pixel and its row."""
     columns, pixel = len(last), np.uint32(0)
@@ -165,12 +177,12 @@ def _link(
             if grid[cell, 1] == 0:
                 continue
             source[pixel], counts[pixel] = grid[cell, 0], grid[cell, 1]
-            left[pixel] = np.int32(pixel) - 1 if column - previous <= MAX_COLUMN_GAP else -1
-            below[pixel] = last[column, 0] if row - last[column, 1] <= MAX_ROW_GAP else -1
+            left[pixel] = np.int32(pixel) - 1 if column - previous <= gap else -1
+            below[pixel] = last[column, 0] if row - last[column, 1] <= gap else -1
             last[column, 0], last[column, 1] = pixel, row
             first, previous = column if first < 0 else first, column
             pixel = np.uint32(pixel + 1)
-        if first >= 0 and first + columns - previous <= MAX_COLUMN_GAP:
+        if first >= 0 and first + columns - previous <= gap:
             left[row_starts[row]] = np.int32(pixel) - 1
     row_starts[-1] = pixel
 

@@ -16,6 +16,8 @@ from msnav.lidar.range_image import RangeImage, pixel_of_each_point, project
 from msnav.lidar.settings import LidarSettings
 from msnav.measurements import Scan
 
+MAX_COORDINATE = 1e4  # m; beyond it a point is a driver's mark for "no return"
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Segmentation:
@@ -39,18 +41,20 @@ def segment(scan: Scan, sweep: Sweep, up: Array, settings: LidarSettings) -> Seg
     points = deskew(image.points, times, sweep)
     ground = segment_ground(points, sweep.origin, up)
     clusters = cluster(image, ground)
-    marks = mark_points(image, clusters)
+    marks = mark_points(image, points, sweep.axes[:2], clusters)
     shapes = classify(points, clusters, marks, up)
     return Segmentation(image, sweep, up, times, points, ground, clusters, marks, shapes)
 
 
 def label_scan(scan: Scan, parts: Segmentation, settings: LidarSettings) -> SegmentedScan:
     """Carry a segmentation from the pixels back to the scan's finite, non-zero points, in their order."""
-    pixels = pixel_of_each_point(scan.points, settings.min_range_m, settings.max_range_m, parts.image)
-    real = np.isfinite(scan.points).all(axis=1) & scan.points.any(axis=1)
+    real = (np.abs(scan.points) < MAX_COORDINATE).all(axis=1) & scan.points.any(axis=1)
+    pixels = pixel_of_each_point(scan.points, settings.min_range_m, settings.max_range_m, parts.image)[real]
+    points = deskew(scan.points, scan.times, parts.sweep)[real]
     numbers = np.append(parts.clusters.numbers, np.int32(-1))[pixels]
     labels = np.append(parts.shapes.kinds, np.uint8(DROPPED))[numbers]
     numbers[labels == DROPPED] = -1
     labels[np.append(parts.ground, False)[pixels]] = GROUND
-    points = deskew(scan.points, scan.times, parts.sweep)
-    return SegmentedScan(scan.stamp, points[real], labels[real], numbers[real])
+    hidden = pixels < 0  # out of range, or behind the point that holds their cell
+    labels[hidden & segment_ground(points, parts.sweep.origin, parts.up)] = GROUND
+    return SegmentedScan(scan.stamp, points, labels, numbers)

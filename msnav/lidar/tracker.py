@@ -22,6 +22,7 @@ from msnav.lidar.surfels import SurfelMap
 from msnav.measurements import OdometryUpdate, Scan
 
 MAX_FAILURES = 3  # scans in a row that do not fit, after which the map starts afresh
+MAX_DOUBTS = 8  # scans in a row in which landmarks are seen but never matched: the velocity must be wrong
 MAX_STEP = 2.0  # s without a scan in the map, after which it does too
 MAX_SIGMA_WITHOUT_SEARCH = 0.15  # m of the predicted position
 # What a face of a fixed and of a movable thing counts for; a direction is seen if they add up to one.
@@ -43,6 +44,7 @@ class Tracker:
         self._last_added: tuple[int, Patches, Pose] | None = None
         self._last_covariance = np.zeros((6, 6))  # of the previous update's pose against the map
         self._failures = 0
+        self._doubts = 0
         self.latest: tuple[Scan, Segmentation] | None = None
 
     @property
@@ -75,7 +77,11 @@ class Tracker:
             motion.forget_velocity()
             return self._restart(stamp, patches)
         covariance = _in_halfway_axes(verdict.covariance(self._last_covariance), before, match.pose)
+        covariance[:3, :3] += 2.0 * motion.skew_variance(half_sweep) * np.eye(3)
         self._last_covariance = verdict.fit_covariance
+        self._doubts = self._doubts + 1 if verdict.unmatched_landmarks >= 2 and not motion.adrift else 0
+        if self._doubts >= MAX_DOUBTS:
+            motion.forget_velocity()
         self._add(stamp, patches, match.slots)
         self._counts["lidar.valid"] += 1
         return OdometryUpdate.from_step("lidar", stamp, before, motion.pose, dt, covariance)
