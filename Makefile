@@ -8,6 +8,9 @@ unexport _ROS_WHEELS_BOOTSTRAP_COMPLETE
 # The ROS wheels must never shadow a sourced ROS, so an environment is made anew when the ROS changes.
 MADE := $(VENV)/.made-for-$(or $(ROS_DISTRO),no-ros)
 
+# ROS needs the system's packages in sight, but Ubuntu's SciPy and Matplotlib break under a newer NumPy.
+OWN_COPIES := $(if $(ROS_DISTRO),--ignore-installed)
+
 .PHONY: setup demo test lint benchmark
 
 setup: $(VENV)/.installed
@@ -39,7 +42,7 @@ $(MADE):
 $(VENV)/.installed: $(MADE) setup.py scripts/install_ros_wheels.sh
 	scripts/install_ros_wheels.sh $(VENV)
 	@echo "Installing msnav and its dependencies ..."
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet $(OWN_COPIES) --editable .
 	@touch $@
 
 $(VENV)/.extra-%: $(VENV)/.installed

@@ -68,6 +68,11 @@ class BagPlayer(BaseNode):
 
     def run(self, stop: threading.Event) -> None:
         self._wait_for_listeners(stop)
+        if self.count_publishers(self._topics["imu"]) > 1:
+            raise InputError(
+                f"Another node publishes {self._topics['imu']}, and its data would mix with the bag's. "
+                "Stop it, or choose another ROS_DOMAIN_ID."
+            )
         while not stop.is_set():
             self._play(stop)
             if not self._loop:

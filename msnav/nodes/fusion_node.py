@@ -180,7 +180,10 @@ class FusionNode(Shell):
         return self._navigator.counts
 
     def faults(self) -> dict[str, str]:
-        return self._navigator.faults() if self._first_sample else {}
+        faults = self._navigator.faults() if self._first_sample else {}
+        if "gnss2" in self.decoder.frames and (missing := self.decoder.missing("gnss2")):
+            return faults | {"extrinsics": missing}
+        return faults
 
     def summary(self) -> dict[str, Any]:
         return super().summary() | {

@@ -13,6 +13,7 @@ from ros_rig import Rig, kill_hard, links_of, position_of  # isort: split
 
 from nav_msgs.msg import Odometry
 from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import Imu
 from tf2_msgs.msg import TFMessage
 
 from msnav.formats.decode import stamp_of
@@ -120,8 +121,6 @@ def test_a_run_cut_short_keeps_a_marked_result_beside_the_earlier_one(aided_bag,
 
 
 def test_the_player_waits_for_a_subscriber_and_loops(aided_bag):
-    from sensor_msgs.msg import Imu
-
     playback = open_playback(aided_bag)
     player = graph.replay(playback, aided_bag, None, rate=8, loop=True)[0]
     player.parameters["wait_for"] = ""
@@ -141,6 +140,13 @@ def test_bad_input_gets_one_message_and_no_result(msnav, aided_bag, tmp_path):
     done = msnav("live", aided_bag, "--out", tmp_path / "out", "--config", tmp_path / "units.yaml", code=2)
     assert done.stderr.count("input.imu_accel_unit") == 1
     assert not (tmp_path / "out").exists()
+
+
+def test_a_replay_refuses_to_share_its_topics_with_a_real_sensor(msnav, aided_bag, tmp_path):
+    with Rig() as rig:
+        rig.node.create_publisher(Imu, "imu", 1)
+        done = msnav("live", aided_bag, "--out", tmp_path / "out", code=2, env=rig.environment)
+    assert "Another node publishes /imu" in done.stderr
 
 
 def test_demo_runs_through_the_graph(msnav, tmp_path):
