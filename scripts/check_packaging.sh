@@ -26,14 +26,15 @@ from packaging.requirements import Requirement
 
 target, wheel = Path(sys.argv[1]), zipfile.Path(sys.argv[2])
 info = next(path for path in wheel.iterdir() if path.name.endswith(".dist-info"))
-wanted, seen = list(metadata.PathDistribution(info).requires), set()
+wanted, seen = [(line, "") for line in metadata.PathDistribution(info).requires], set()
 while wanted:
-    requirement = Requirement(wanted.pop())
-    if requirement.name in seen or (requirement.marker and not requirement.marker.evaluate({"extra": ""})):
+    line, extra = wanted.pop()
+    requirement = Requirement(line)
+    if line in seen or (requirement.marker and not requirement.marker.evaluate({"extra": extra})):
         continue
-    seen.add(requirement.name)
+    seen.add(line)
     library = metadata.distribution(requirement.name)
-    wanted += library.requires or []
+    wanted += [(line, extra) for line in library.requires or [] for extra in ("", *requirement.extras)]
     for top in {file.parts[0] for file in library.files} - {"..", "__pycache__"}:
         if not (target / top).exists():
             (target / top).symlink_to(library.locate_file(top))
