@@ -49,7 +49,6 @@ SCENARIOS: dict[str, dict[str, Any]] = {
             **_BUMPY,
         },
         "duration_s": 120,
-        "known_start": False,
         "scene": {"kind": "street"},
         "imu": {"preset": "consumer", "rate_hz": 200},
         "gnss": {"lever_arm_m": (1.75, 0, 1), "second_lever_arm_m": (-1.75, 0, 1), "wander_m": 0.01},

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from msnav.geometry.arrays import Array
 from msnav.geometry.wgs84 import EARTH_RATE, STANDARD_GRAVITY, LocalFrame, normal_gravity
@@ -22,6 +23,7 @@ DEG_RT_H = math.radians(1.0) / 60.0
 MICRO_G = 1e-6 * STANDARD_GRAVITY
 
 _SAMPLES_A_KNOT = 2.5  # a faster IMU is averaged down to between this and twice this
+_VIBRATION_S = 0.3  # the time over which vibration is measured, as one sigma of a bell
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,8 @@ class Inertial:
         self._earth_rate = EARTH_RATE * frame.ecef_from_local.rotation[2]
         self._gyro_sigma = settings.gyro_noise_deg_rt_h * DEG_RT_H / math.sqrt(imu.interval)
         self._accel_sigma = settings.accel_noise_ug_rt_hz * MICRO_G / math.sqrt(imu.interval)
+        self._gyro_sigmas = np.maximum(_vibration(data.rates, imu.interval), self._gyro_sigma)
+        self._accel_sigmas = np.maximum(_vibration(data.forces, imu.interval), self._accel_sigma)
         self._gyro_drift = settings.gyro_bias_stability_deg_h * DEG_H
         self._accel_drift = settings.accel_bias_stability_ug * MICRO_G
 
@@ -95,7 +99,9 @@ class Inertial:
         columns, values = by_attitude(basis, to_body @ so3.skew(self._earth_rate), attitude.turn_jacobians)
         values += attitude.rate_jacobians.reshape(values.shape)
         blocks.append(Block(columns, (1.0 + constants[unknowns.GYRO_SCALE, None]) * values))
-        yield Rows("gyro", reading - data.rates, blocks, self._gyro_sigma, times=data.times)
+        yield Rows(
+            "gyro", reading - data.rates, blocks, self._gyro_sigmas, False, data.times, self._gyro_sigma
+        )
 
         forces = accelerations + 2.0 * np.cross(self._earth_rate, velocities) - self._gravity
         reading, blocks = errors(
@@ -108,4 +114,13 @@ class Inertial:
         values = sensed[:, :, None] * pulls + coriolis[:, :, None] * speeds
         blocks.append(Block(basis.position_columns.reshape(-1, 1, 12), values.reshape(-1, 3, 12)))
         blocks.append(by_attitude(basis, sensed @ so3.skew(forces), attitude.turn_jacobians))
-        yield Rows("accel", reading - data.forces, blocks, self._accel_sigma, times=data.times)
+        yield Rows(
+            "accel", reading - data.forces, blocks, self._accel_sigmas, False, data.times, self._accel_sigma
+        )
+
+
+def _vibration(samples: Array, interval: float) -> Array:
+    """The white noise that would be as rough as the samples nearby. A MEMS device errs more when shaken."""
+    squares = np.zeros_like(samples)
+    squares[1:-1] = np.diff(samples, 2, axis=0) ** 2 / 6.0
+    return np.sqrt(gaussian_filter1d(squares, _VIBRATION_S / interval, axis=0))

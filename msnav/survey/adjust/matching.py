@@ -18,7 +18,10 @@ from msnav.survey.georeference import Georeferencer
 _CANDIDATES = 4
 _FARTHEST_M = 2.5
 _OVERLAP = 1.2  # centres may be this many of the larger patch's RMS radii apart
-_NORMALS_RAD = math.radians(4.0)
+_NORMALS_RAD = math.radians(3.0)
+_MOMENT_S = 3.0
+_FEWEST_GAPS = 6
+_USUAL_GAPS = 3.0  # a gate is this many times the gap that two thirds of the patches stay under
 
 
 class Slack(NamedTuple):
@@ -26,6 +29,7 @@ class Slack(NamedTuple):
 
     metres: float
     radians: float
+    least_m: float  # however well the others agree
 
 
 class Thinning(NamedTuple):
@@ -43,7 +47,10 @@ def match(
     is_control = np.arange(len(seeds)) < len(control)
     chosen = _best_of_each_place(seeds, is_control, thinning.cube_m)
     seeds, is_control = seeds.select(chosen), is_control[chosen]
-    members, planes = _nearest_plane(patches, seeds, is_control, slack)
+    gates = _tightened(
+        patches, seeds, is_control, slack.metres + slack.radians * patches.ranges, slack.least_m
+    )
+    members, planes = _nearest_plane(patches, seeds, is_control, gates)
 
     first, last = np.full(len(seeds), np.inf), np.full(len(seeds), -np.inf)
     np.minimum.at(first, planes, patches.times[members])
@@ -56,13 +63,28 @@ def match(
 
 
 def _best_of_each_place(patches: Patches, favoured: Array, cube_m: float) -> Array:
-    facing = np.argmax(abs(patches.axes[:, 0]), axis=1)
-    places = 4 * cell_keys(np.ascontiguousarray(patches.centres), cube_m, 0) + facing
+    places = 4 * cell_keys(np.ascontiguousarray(patches.centres), cube_m, 0) + _facing(patches)
     order = np.lexsort((patches.sigmas / patches.spreads[:, 0], ~favoured, places))
     return order[runs(places[order])[:, 0]]
 
 
-def _nearest_plane(patches: Patches, seeds: Patches, is_control: Array, slack: Slack) -> tuple[Array, Array]:
+def _tightened(patches: Patches, seeds: Patches, is_control: Array, gates: Array, least: float) -> Array:
+    """Narrow the gates to the misfit that is usual at each moment and for each way of facing.
+
+    They stay wide where the trajectory is off, as in an outage, and keep a kerb from its road elsewhere.
+    """
+    members, planes = _nearest_plane(patches, seeds, is_control, gates)
+    gaps = _gaps(patches.select(members), seeds.select(planes)) / gates[members]
+    members, gaps = members[gaps > 0.0], gaps[gaps > 0.0]  # not the seeds themselves
+    groups = 3 * (patches.times // _MOMENT_S).astype(int) + _facing(patches)
+    order = np.lexsort((gaps, groups[members]))
+    first, last = runs(groups[members][order], _FEWEST_GAPS).T
+    shares = np.ones(groups.max(initial=0) + 1)
+    shares[groups[members][order[first]]] = _USUAL_GAPS * gaps[order[(first + 2 * last) // 3]]
+    return np.maximum(gates * np.minimum(shares[groups], 1.0), least)
+
+
+def _nearest_plane(patches: Patches, seeds: Patches, is_control: Array, gates: Array) -> tuple[Array, Array]:
     """The patches that lie in a seed's plane, and that seed."""
     best, planes = np.full(len(patches), np.inf), np.zeros(len(patches), int)
     if len(patches):
@@ -70,20 +92,26 @@ def _nearest_plane(patches: Patches, seeds: Patches, is_control: Array, slack: S
         for candidates in near.T:
             rows = np.flatnonzero(candidates < len(seeds))
             seed = candidates[rows]
-            misfits = _misfits(patches.select(rows), seeds.select(seed), is_control[seed], slack)
+            misfits = _misfits(patches.select(rows), seeds.select(seed), is_control[seed], gates[rows])
             better = misfits < best[rows]
             best[rows[better]], planes[rows[better]] = misfits[better], seed[better]
     members = np.flatnonzero(np.isfinite(best))
     return members, planes[members]
 
 
-def _misfits(patches: Patches, seeds: Patches, either_side: Array, slack: Slack) -> Array:
+def _misfits(patches: Patches, seeds: Patches, either_side: Array, gates: Array) -> Array:
     """Infinite where a patch and its seed cannot be one surface."""
-    offsets, cosines = patches.centres - seeds.centres, np.sum(patches.axes[:, 0] * seeds.axes[:, 0], axis=1)
-    normals = 0.5 * (seeds.axes[:, 0] + np.sign(cosines)[:, None] * patches.axes[:, 0])
-    gates = slack.metres + slack.radians * 0.5 * (patches.ranges + seeds.ranges)
+    cosines = np.sum(patches.axes[:, 0] * seeds.axes[:, 0], axis=1)
     radii = np.maximum(np.linalg.norm(patches.spreads, axis=1), np.linalg.norm(seeds.spreads, axis=1))
-    across = abs(np.sum(offsets * normals, axis=1)) / gates
-    along = np.linalg.norm(offsets, axis=1) / (_OVERLAP * radii + gates)
-    parallel = np.where(either_side, abs(cosines), cosines) > math.cos(_NORMALS_RAD + slack.radians)
+    across = _gaps(patches, seeds) / gates
+    along = np.linalg.norm(patches.centres - seeds.centres, axis=1) / (_OVERLAP * radii + gates)
+    parallel = np.where(either_side, abs(cosines), cosines) > np.cos(_NORMALS_RAD + gates / patches.ranges)
     return np.where(parallel & (across < 1.0) & (along < 1.0), across + along, np.inf)
+
+
+def _gaps(patches: Patches, seeds: Patches) -> Array:
+    return abs(np.sum((patches.centres - seeds.centres) * seeds.axes[:, 0], axis=1))
+
+
+def _facing(patches: Patches) -> Array:
+    return np.argmax(abs(patches.axes[:, 0]), axis=1)

@@ -15,7 +15,7 @@ from scipy import sparse
 from msnav.geometry.arrays import Array
 from msnav.survey.adjust.solver import Factorisation
 from msnav.survey.adjust.spline import ORDER, basis_at
-from msnav.survey.adjust.system import System
+from msnav.survey.adjust.system import OUTLIER_WEIGHT, System
 
 
 class Limits(NamedTuple):
@@ -25,8 +25,8 @@ class Limits(NamedTuple):
 
 
 LIMITS = {
-    "gyro": Limits(1.0, 300.0, slow=True),  # no IMU is better than its data sheet
-    "accel": Limits(1.0, 300.0, slow=True),
+    "gyro": Limits(0.05, 300.0, slow=True),
+    "accel": Limits(0.05, 300.0, slow=True),
     "gyro drift": Limits(1.0, 100.0),
     "accel drift": Limits(1.0, 100.0),
     "clock drift": Limits(1.0, 100.0),
@@ -51,6 +51,7 @@ def estimate_gains(system: System, factors: Factorisation, gains: Mapping[str, A
         if name not in LIMITS or not len(group.misses):
             continue
         limits, residuals = LIMITS[name], both[group.rows].reshape(*group.misses.shape, -1)
+        residuals = residuals * (group.weights > OUTLIER_WEIGHT)[:, None, None]
         if limits.slow and group.times is not None:
             residuals = _slow_part(residuals, group.times)
         squares = np.sum(residuals**2, axis=0)

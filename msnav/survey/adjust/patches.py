@@ -22,14 +22,13 @@ _FEWEST_POINTS = 15
 _REFITS = 2
 _INLIER_SHARE = 0.9
 _LEAST_SPREAD = 0.12  # of the cell's width, both ways: a line of points fixes no plane
-_THICKEST = 2.5  # times the thickness of a good plane
-_GOOD_PLANES = 25  # the percentile of thickness that is taken for a good plane's
+_THICKEST = 3.5  # times a good plane's thickness; that is a road's, which slanting beams make thin
+_GOOD_PLANES = 30  # the percentile of thickness that is taken for a good plane's
 _THICKNESS_M = (0.001, 0.02)  # the bounds on that
 _LEAST_COSINE = 0.12  # of the incidence. One profile is a perfect plane too, seen edge-on
 _FOOTPRINT_RAD = 5e-4  # a beam's divergence
 _FOOTPRINT_BIAS = 0.1  # of the footprint's depth, which all points of a patch may share
 _ROUGHNESS_BIAS = 0.1  # of the thickness, likewise
-_SLOPE_CAUTION = 2.0  # a slope is tied to the motion at one instant, although it is a mean over many
 _VELOCITY_STEP_S = 0.005
 
 
@@ -75,7 +74,7 @@ class Patches:
         before, after = (scanner.place(self.times + side * _VELOCITY_STEP_S, centres)[0] for side in (-1, 1))
         steps = self.axes - self.paces[..., None] * (after - before)[:, None] / (2.0 * _VELOCITY_STEP_S)
         beams = [scanner.to_scanner(self.times, self.centres + steps[:, i])[0] - centres for i in (1, 2)]
-        sigmas = self.sigmas[:, None] * np.column_stack((np.ones(len(self)), _SLOPE_CAUTION / self.spreads))
+        sigmas = self.sigmas[:, None] * np.column_stack((np.ones(len(self)), 1.0 / self.spreads))
         return Features(self.times, np.stack((centres, *beams), axis=1), self.paces, sigmas)
 
 

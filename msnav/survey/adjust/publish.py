@@ -25,6 +25,7 @@ from msnav.survey.adjust.calibration import PARTS, UNITS, Calibration
 from msnav.survey.adjust.network import Network
 from msnav.survey.adjust.quality import Quality
 from msnav.survey.adjust.state import CLOCK
+from msnav.survey.adjust.system import OUTLIER_WEIGHT
 from msnav.survey.adjust.workflow import Adjustment
 
 log = logging.getLogger("msnav.adjust")
@@ -32,7 +33,6 @@ log = logging.getLogger("msnav.adjust")
 CLOUD = "cloud.laz"
 OPTIONAL_FILES = (CLOUD, "gnss_imu.tum")
 MEASURED = ("gyro", "accel", "gnss", "wheels", "planes")
-_OUTLIER_WEIGHT = 0.25
 _SUSPECT_GAIN = 10.0
 
 
@@ -151,7 +151,7 @@ def _residuals(network: Network) -> Figures:
     figures = {}
     for name in MEASURED:
         _, misses, weights = network.residuals(name)
-        if (inliers := weights > _OUTLIER_WEIGHT).any():
+        if (inliers := weights > OUTLIER_WEIGHT).any():
             gains = np.mean([w.gains[name] for w in network.windows if name in w.gains], axis=0)
             rms = np.sqrt(np.mean(misses[inliers] ** 2, axis=0))
             figures[name] = {

@@ -28,6 +28,7 @@ class Rows:
     sigmas: Array | float  # of each residual; broadcasts to their shape
     robust: bool = False  # a measurement may be plain wrong
     times: Array | None = None
+    least_sigma: float = 0.0  # whatever factor is estimated for the sigmas
 
 
 class Factor(Protocol):

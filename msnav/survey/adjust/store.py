@@ -28,8 +28,8 @@ class Kind(NamedTuple):
     thinning: Thinning
 
 
-PROFILER = Kind("a 2D profiler", 50_000, 1.0, Thinning(cube_m=3.0, apart_s=1.0))
-SPINNING = Kind("a 3D scanner", 150_000, 0.4, Thinning(cube_m=5.0, apart_s=0.2))
+PROFILER = Kind("a 2D profiler", 50_000, 1.0, Thinning(cube_m=4.0, apart_s=1.0))
+SPINNING = Kind("a 3D scanner", 150_000, 0.4, Thinning(cube_m=6.0, apart_s=0.2))
 
 
 class Points(NamedTuple):

@@ -14,6 +14,7 @@ from msnav.survey.adjust.rows import Factor, Rows
 from msnav.survey.adjust.state import State
 
 CAUCHY_SIGMAS = 4.0  # a measurement that misses by this, over all its components, has half its weight
+OUTLIER_WEIGHT = 0.25
 
 
 class Group(NamedTuple):
@@ -37,7 +38,8 @@ def linearise(factors: Iterable[Factor], state: State, scales: Array, gains: Map
     """``gains`` are factors on the sigmas of a group's components. A scale of zero fixes an unknown."""
     jacobians, residuals, groups, cost, first = [], [], {}, 0.0, 0
     for rows in (rows for factor in factors for rows in factor.rows(state)):
-        sigmas = np.broadcast_to(rows.sigmas * gains.get(rows.name, 1.0), rows.residuals.shape)
+        sigmas = np.maximum(rows.sigmas * gains.get(rows.name, 1.0), rows.least_sigma)
+        sigmas = np.broadcast_to(sigmas, rows.residuals.shape)
         squares = np.sum((rows.residuals / sigmas) ** 2, axis=1)
         weights = np.ones(len(squares))
         if rows.robust:

@@ -25,7 +25,7 @@ from msnav.survey.adjust.system import Group, linearise
 from msnav.survey.adjust.wheels import SLIP_SIGMAS, Wheels
 
 _KNOT_SCALES = np.repeat((1.0, 0.1), 3)  # metres and radians that the solver's damping treats alike
-_ENOUGH = 1e-5  # of the cost: a smaller gain is not worth another step
+_ENOUGH = 1e-4  # of the cost: a smaller gain is not worth another step
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,9 +26,8 @@ log = logging.getLogger("msnav.adjust")
 
 MOST_ROUNDS = 8
 FEWEST_PLANES = 30
-_FIRST_SLACK_M = 0.15  # beyond what the calibration's sigmas allow: the error of a GNSS/IMU trajectory
-_SLACK_SHRINKS = 0.25  # from one matching to the next
-_LEAST_SLACK = 10.0  # times a good plane's thickness
+_SLACK_M = 0.15  # beyond what the calibration's sigmas allow: the error of a GNSS/IMU trajectory
+_LEAST_SLACK = 6.0  # times a good plane's thickness
 _STALE = 4.0  # patches that have moved by this many such thicknesses are found anew
 _MOST_MATCHINGS = 4
 _THICKNESS_SAMPLES = 12
@@ -91,26 +90,24 @@ def add_planes(
 ) -> Adjustment:
     """After a failure the GNSS/IMU result stands, and ``failure`` says why."""
     network, rounds = adjustment.gnss_imu, list[Round]()
-    slack, matchings, stale = _first_slack(network.calibration), 0, True
+    matchings, stale = 0, True
     for number in range(MOST_ROUNDS):
         progress(number / MOST_ROUNDS)
         before = network.calibration
         if stale:
             scanner = Georeferencer(network.trajectory, before.body_from_scanner)
             patches, thickness = _extract(store, scanner, pool)
-            slack = slack._replace(metres=max(slack.metres, _LEAST_SLACK * thickness))
-            ties = match(patches, control, scanner, slack, store.kind.thinning)
+            ties = match(patches, control, scanner, _slack(before, thickness), store.kind.thinning)
             if len(ties.anchors) < FEWEST_PLANES:
                 return replace(adjustment, rounds=rounds, failure=_too_few(len(ties.anchors), len(patches)))
             network, matchings = network.tied(ties), matchings + 1
-            slack = Slack(_SLACK_SHRINKS * slack.metres, _SLACK_SHRINKS**2 * slack.radians)
         network = network.settled(pool)
         moved = abs(network.calibration.values - before.values)
         rounds.append(
             Round(len(ties.anchors), len(ties.features), math.degrees(moved[:3].max()), moved[3:].max())
         )
         shift = _shift(ties, scanner, network.trajectory, network.calibration)
-        stale = matchings == 1 or (matchings < _MOST_MATCHINGS and shift > _STALE * thickness)
+        stale = matchings < _MOST_MATCHINGS and shift > _STALE * thickness
         if not stale and network.converged and (moved < SETTLED).all():
             return replace(
                 adjustment, joint=network.joined(ties, pool), ties=ties, rounds=rounds, failure=None
@@ -130,10 +127,10 @@ def _too_few(planes: int, patches: int) -> str:
     )
 
 
-def _first_slack(calibration: Calibration) -> Slack:
+def _slack(calibration: Calibration, thickness: float) -> Slack:
     """Passes in opposite directions are apart by twice an error."""
     sigmas = calibration.prior_sigmas
-    return Slack(_FIRST_SLACK_M + 2.0 * sigmas[3:].max(), 2.0 * sigmas[:3].max())
+    return Slack(_SLACK_M + 2.0 * sigmas[3:].max(), 2.0 * sigmas[:3].max(), _LEAST_SLACK * thickness)
 
 
 def _extract(store: Store, scanner: Georeferencer, pool: Pool) -> tuple[Patches, float]:
