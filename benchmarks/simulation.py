@@ -1,20 +1,22 @@
 """How fast the simulator is, and how well python-ins integrates its error-free IMU back to the truth."""
 
+import sys
 import time
 from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyins
 from scipy.interpolate import CubicSpline
-from scipy.spatial.transform import Rotation
 
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
 
-NED_FROM_ENU = np.array(((0.0, 1.0, 0.0), (1.0, 0.0, 0.0), (0.0, 0.0, -1.0)))
-FRD_FROM_FLU = np.diag((1.0, -1.0, -1.0))
+sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
+as_pyins = import_module("peer_ins").as_pyins
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -28,21 +30,6 @@ def street(seconds: float, rate_hz: float) -> Simulation:
     imu, origin = {"preset": "perfect", "rate_hz": rate_hz}, {"height_m": -3.0}
     return Simulation(
         load_scenario("street", duration_s=seconds, imu=imu, origin=origin, lidar=None, stereo=None)
-    )
-
-
-def as_pyins(simulation: Simulation) -> tuple[pd.DataFrame, pd.DataFrame]:
-    data = simulation.imu.data()
-    body, times = simulation.state_at(data.stamps), simulation.platform.seconds(data.stamps)
-    latitude, longitude, height = simulation.frame.to_geodetic(body.positions)
-    ned_from_map = NED_FROM_ENU @ simulation.frame.from_level(latitude, longitude).transpose(0, 2, 1)
-    angles = Rotation.from_matrix(ned_from_map @ body.rotations @ FRD_FROM_FLU).as_euler("xyz", degrees=True)
-    velocities = (ned_from_map @ body.velocities[..., None])[..., 0]
-    states = np.column_stack((*np.degrees((latitude, longitude)), height, velocities, angles))
-    readings = np.hstack((data.angular_rates @ FRD_FROM_FLU, data.specific_forces @ FRD_FROM_FLU))
-    return (
-        pd.DataFrame(states, times, pyins.util.TRAJECTORY_COLS),
-        pd.DataFrame(readings, times, pyins.util.GYRO_COLS + pyins.util.ACCEL_COLS),
     )
 
 

@@ -1,19 +1,27 @@
 # The KITTI car, with an OxTS RT3003. Applied to every KITTI drive; --config overrides single keys.
+# The figures were set on the five long drives in docs/fusion.md, the same for all of them.
 input:
   time_offset_s:
     imu: -0.058  # the RT3003's rates and forces come this much later than the LiDAR and the cameras
 imu:
-  # The unit has already taken out the biases that its own filter found.
+  # The unit has already taken out the errors that its own filter found, so these are below the data sheet's.
   gyro_noise_deg_rt_h: 0.2
-  gyro_bias_deg_h: 8.0
-  gyro_bias_stability_deg_h: 4.0
-  gyro_scale_ppm: 1000.0
+  gyro_bias_deg_h: 3.0
+  gyro_bias_stability_deg_h: 2.0
+  gyro_scale_ppm: 200.0
   accel_noise_ug_rt_hz: 200.0
-  accel_bias_ug: 1000.0
+  accel_bias_ug: 500.0
   accel_bias_stability_ug: 500.0
-  accel_scale_ppm: 1000.0
+  accel_scale_ppm: 2000.0
   clock_sigma_s: 0.01
 vehicle:
-  body_from_vehicle: {translation_m: [0.0, 0.0, 0.0], rpy_deg: [0.0, 0.0, 0.0]}
+  # The direction in which the car travels, as the IMU sees it. The pitch changes with the load.
+  body_from_vehicle: {translation_m: [0.0, 0.0, 0.0], rpy_deg: [0.0, -0.55, 0.1]}
+  mounting_sigma_deg: [0.2, 0.03]
+gnss:
+  correlated_share: 0.95  # where the OXTS stands in for GNSS, its position is already filtered
 fusion:
-  start_sigma: {position_m: 0.3, velocity_m_s: 0.5, tilt_deg: 0.1, heading_deg: 0.5}
+  # The first OXTS record's velocity is late too, and after a loss of GNSS it can be far off.
+  start_sigma: {position_m: 0.3, velocity_m_s: 1.0, tilt_deg: 0.1, heading_deg: 0.7}
+  lidar: {mounting_sigma_deg: 0.2, scale_ppm: 1000.0}
+  stereo: {mounting_sigma_deg: 0.6}

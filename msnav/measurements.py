@@ -145,6 +145,7 @@ class InitialState:
     frame: LocalFrame
     attitude: Array  # (3, 3) east-north-up from body
     velocity: Array  # east-north-up
+    position_sigma: float | None = None  # where the source says how good its place is
 
 
 Measurement = (

@@ -50,7 +50,7 @@ class Input(Protocol):
     def span(self) -> tuple[int, int]: ...
     @property
     def counts(self) -> Counter[str]: ...
-    def measurements(self) -> Iterable[Measurement]: ...
+    def measurements(self) -> Iterable[Measurement | Aiding]: ...
 
 
 class _FrontEnds:
@@ -168,11 +168,11 @@ def process(recording: Input, smooth: bool = False, progress: Callable[[float], 
     run.counts = dict(sorted((recording.counts + front_ends.counts() + navigator.counts).items()))
     run.scan, run.calibration, run.partial = front_ends.segmented(), navigator.calibration(), partial
     run.timing_ms["total"] = 1e3 * (time.perf_counter() - began)
-    _warn_of_unused(navigator.counts, recording.sensors)
+    warn_of_unused(navigator.counts, recording.sensors)
     return run
 
 
-def _warn_of_unused(counts: Counter[str], sensors: frozenset[str]) -> None:
+def warn_of_unused(counts: Counter[str], sensors: frozenset[str]) -> None:
     for sensor in sorted(sensors - {"imu"}):
         fused, rejected = counts[f"{sensor}.fused"], counts[f"{sensor}.rejected"]
         if not fused:

@@ -283,7 +283,9 @@ class Decoder:
             if is_place(place[0] or 1.0, place[1], place[2]) and stamp_of(message) >= 0:
                 frame = wgs84.LocalFrame(*place)
                 attitude = frame.ecef_from_local.rotation.T @ pose.rotation
-                return InitialState(stamp_of(message), frame, attitude, attitude.dot(velocity))
+                variance = float(message.pose.covariance[0])
+                sigma = math.sqrt(variance) if 0.0 < variance < wgs84.SEMI_MAJOR_AXIS else None
+                return InitialState(stamp_of(message), frame, attitude, attitude.dot(velocity), sigma)
         self._drop("start.invalid", "initial_state", f"it is not a place on Earth in the frame {EARTH_FRAME}")
         return None
 

@@ -219,6 +219,7 @@ class Encoder:
             message.child_frame_id = self._body
             fill_pose(message.pose.pose, item.frame.ecef_from_local @ Pose(item.attitude, np.zeros(3)))
             fill_vector(message.twist.twist.linear, item.attitude.T @ item.velocity)
+            message.pose.covariance = _flat((item.position_sigma or 0.0) ** 2 * np.eye(3), 6)
         else:
             raise TypeError(f"{type(item).__name__} is no sensor's measurement")
         return role

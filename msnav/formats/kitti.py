@@ -37,6 +37,8 @@ log = logging.getLogger("msnav.input")
 # Fields of an OXTS record. The levelled af, al, au and wf, wl, wu are not in the body's axes.
 _RPY, _VELOCITY_ENU, _FORCE, _RATE = slice(3, 6), [7, 6, 10], slice(11, 14), slice(17, 20)
 _POSITION_SIGMA, _VELOCITY_SIGMA, _FIELDS = 23, 24, 25
+# The RT3003 understates: drive 0005 claims 0.5 m, and parts from its own integrated velocity by 2.9 m.
+_UNDERSTATEMENT = 6.0
 _SWEEP_S = 0.1036  # where the drive does not say; the sensor turned a little slower than 10 Hz
 _SHORTEST_FIX_STEP = 9 * SECOND // 100  # keeps the 100 Hz records of `_extract` to a receiver's rate
 _STRAIGHT = 1e-3  # the change of slope, as a share of the slope
@@ -235,9 +237,10 @@ class KittiDrive(Source):
                 f"{self.folder / 'oxts'}: the first record holds no valid state. Fetch it again."
             )
         attitude = rotations.from_rpy(*record[_RPY])
-        return InitialState(
-            int(self._stamps[self._first]), LocalFrame(*place), attitude, record[_VELOCITY_ENU]
-        )
+        claimed = float(record[_POSITION_SIGMA])
+        sigma = _UNDERSTATEMENT * claimed if 0.0 < claimed < LARGEST_READING else None
+        stamp = int(self._stamps[self._first])
+        return InitialState(stamp, LocalFrame(*place), attitude, record[_VELOCITY_ENU], sigma)
 
     def reference(self) -> Reference:
         frame = self.initial_state().frame

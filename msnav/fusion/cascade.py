@@ -9,6 +9,7 @@ from collections import Counter, deque
 import numpy as np
 
 from msnav.estimates import Epoch
+from msnav.fusion.control import ControlPoint, fuse_control
 from msnav.fusion.gnss_epochs import Baseline, GnssEpoch, Position
 from msnav.fusion.inertial import Start
 from msnav.fusion.solution import FilterSettings
@@ -69,6 +70,10 @@ class Cascade:
         )
         fused, *_ = [stage.fuse(epoch) for stage in self._stages]
         self._count(name, fused)
+
+    def fuse_control(self, point: ControlPoint) -> None:
+        fused, *_ = [fuse_control(rival.ins, point) for stage in self._stages for rival in stage.rivals]
+        self._count("control", fused)
 
     def add_wheel(self, wheel: WheelSpeed) -> None:
         self._wheels.append(wheel)

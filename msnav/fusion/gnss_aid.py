@@ -1,6 +1,7 @@
 """GNSS as an aid: fuse good fixes, sit out false ones, and take it back after an outage."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +14,23 @@ from msnav.geometry.timescales import SECOND
 
 GATE = Gate(soft=16.3, hard=40.0)  # the first is the 99.9 % point for three degrees of freedom
 OUTAGE = 2 * SECOND  # after a silence this long, a disagreement is more likely the filter's fault
-PATIENCE_AFTER_OUTAGE = SECOND
+SETTLED = 3 * SECOND  # of agreement, after which a jump is more likely the fixes' fault
+PATIENCE = SECOND
 PATIENCE_AFTER_JUMP = 10 * SECOND  # fixes that jump and stay are held to be false for this long
 JUMP_SIGMAS = 8.0
+NEW_SOLUTION = 3.0  # a sigma that changes by this factor, as from fixed to float, comes with a new error
+CARRIER_SIGMA = 0.2  # metres; a fix that claims less than this rests on carrier phase
+WANDER_CAPS = (4.0, 300.0)  # how much more than it claims such a fix may wander, and a code fix, in variance
+VELOCITY_DELAY_SIGMA = 0.1  # many receivers give the mean velocity since their last fix
 
 _AXES = np.array((0, 0, 1))  # east and north share a noise
+
+
+class _Dispute(NamedTuple):
+    """A run of rejected fixes."""
+
+    give_in: int  # the stamp from which fixes that agree with each other are taken back
+    jumped: bool
 
 
 class GnssAid:
@@ -25,43 +38,42 @@ class GnssAid:
         self._ins, self._settings = ins, settings
         self.lever_arm = np.array(settings.lever_arm_m or (0.0, 0.0, 0.0))
         self.baseline = np.array(settings.second_lever_arm_m or self.lever_arm) - self.lever_arm
-        self._last_fix = ins.stamp
+        self._last_fix, self._last_sigma = ins.stamp, 0.0
         self._last_miss = np.zeros(3)
-        self._tracking = False
-        self._give_in: int | None = None  # when a run of rejections ends in taking the fixes back
-        self._jumped = False
-        self._rejections = 0
-        ins.kalman.widen(layout.GNSS_ERROR, np.ones(3))
+        self._agreed_since = ins.stamp
+        self._dispute: _Dispute | None = None
+        ins.kalman.widen(layout.GNSS_ERROR, np.array((1.0, 1.0, 1.0, VELOCITY_DELAY_SIGMA**2)))
         ins.noise.free(layout.GNSS_POSITION, 2, 0.02, 1e3)
         ins.noise.free(layout.GNSS_VELOCITY, 2, 0.5, 1e3)
-        ins.noise.free(layout.GNSS_WANDER, 2, 1.0, 1e3)
 
     def fuse_position(self, fix: Position) -> bool:
-        ins, silent = self._ins, fix.stamp - self._last_fix > OUTAGE
-        self._age_lasting_error(fix.stamp)
+        ins = self._ins
+        if fix.stamp - self._last_fix > OUTAGE:
+            self._agreed_since, self._dispute = fix.stamp, None
+        sigma = float(np.linalg.norm(fix.root)) / math.sqrt(3.0)
+        ins.noise.cap(layout.GNSS_WANDER, 2, WANDER_CAPS[sigma > CARRIER_SIGMA])
+        self._age_lasting_error(fix.stamp, sigma)
         measured = self._measure(fix)
-        miss, change = measured.residual, np.linalg.norm(measured.residual - self._last_miss)
-        # The gate widens while the filter coasts, and would let a false fix in. It is false for as long as
-        # it stays where it jumped to.
-        still_false = self._jumped and not silent and change < 0.5 * np.linalg.norm(miss)
-        self._last_miss = miss
-        if self._give_in is not None and fix.stamp >= self._give_in and self._rejections >= 3 and not silent:
-            if change < 0.5 * np.linalg.norm(miss):
-                self._take_back(float(np.linalg.norm(miss)), float(change))
-                still_false = False
+        miss, change = np.linalg.norm(measured.residual), np.linalg.norm(measured.residual - self._last_miss)
+        steady, self._last_miss = change < 0.5 * miss, measured.residual
+
+        dispute, still_false = self._dispute, False
+        if dispute and steady and fix.stamp >= dispute.give_in:
+            self._take_back(float(miss), 0.0 if dispute.jumped else float(change))
+        elif dispute and steady:
+            # The gate widens while the filter coasts, and would soon let a false fix in.
+            still_false = dispute.jumped
         if not still_false and ins.kalman.update(
             measured, layout.GNSS_POSITION + _AXES, GATE, relative=False
         ):
-            ins.last_aided, self._give_in, self._rejections = fix.stamp, None, 0
-            self._tracking, self._jumped = self._tracking or not silent, False
+            if dispute and steady:
+                self._agreed_since = fix.stamp
+            ins.last_aided, self._dispute = fix.stamp, None
             return True
-        if self._give_in is None or silent:
-            sigma = np.linalg.norm(fix.root) / math.sqrt(3.0)
-            sudden = change > max(JUMP_SIGMAS * sigma, 0.7 * np.linalg.norm(miss))
-            self._jumped = bool(self._tracking and not silent and sudden)
-            self._give_in = fix.stamp + (PATIENCE_AFTER_JUMP if self._jumped else PATIENCE_AFTER_OUTAGE)
-            self._rejections = 0
-        self._rejections += 1
+        if dispute is None:
+            sudden = change > max(JUMP_SIGMAS * sigma, 0.7 * miss)
+            jumped = bool(sudden) and fix.stamp - self._agreed_since >= SETTLED
+            self._dispute = _Dispute(fix.stamp + (PATIENCE_AFTER_JUMP if jumped else PATIENCE), jumped)
         return False
 
     def fuse_velocity(self, measured: Velocity) -> bool:
@@ -88,17 +100,17 @@ class GnssAid:
         )
         return Measured(fix.position - predicted, jacobian, math.sqrt(1.0 - share) * fix.root)
 
-    def _age_lasting_error(self, stamp: int) -> None:
+    def _age_lasting_error(self, stamp: int, sigma: float) -> None:
+        kalman, groups = self._ins.kalman, layout.GNSS_WANDER + _AXES
         kept = math.exp(-max(stamp - self._last_fix, 0) * 1e-9 / self._settings.correlation_s)
-        kalman, self._last_fix = self._ins.kalman, stamp
+        if self._last_sigma and not 1.0 / NEW_SOLUTION < sigma / self._last_sigma < NEW_SOLUTION:
+            kept, groups = 0.0, np.full(3, layout.FIXED)
+        self._last_fix, self._last_sigma = stamp, sigma
         kalman.values[layout.GNSS_ERROR : layout.GNSS_ERROR + 3] *= kept
         rows = np.eye(3, layout.BASE_SIZE, layout.GNSS_ERROR) * kept
-        kalman.move(layout.GNSS_ERROR, rows, np.eye(3) * math.sqrt(1.0 - kept**2), layout.GNSS_WANDER + _AXES)
+        kalman.move(layout.GNSS_ERROR, rows, np.eye(3) * math.sqrt(1.0 - kept**2), groups)
 
     def _take_back(self, miss: float, change: float) -> None:
         """The fixes agree with each other, so the filter is what is wrong."""
-        if self._jumped:
-            self._ins.reopen(position=miss, velocity=0.0, tilt=0.0, heading=0.0)
-        else:
-            speed = 4.0 * change
-            self._ins.reopen(miss, speed, tilt=min(0.01 * speed, 0.1), heading=min(0.1 * speed, 0.5))
+        speed = 4.0 * change
+        self._ins.reopen(miss, speed, tilt=min(0.01 * speed, 0.1), heading=min(0.1 * speed, 0.5))

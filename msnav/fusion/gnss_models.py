@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from msnav.fusion.layout import CLOCK, GNSS_ERROR
+from msnav.fusion.layout import CLOCK, GNSS_ERROR, VELOCITY_DELAY
 from msnav.fusion.lead import body_at
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import add_block, add_column, cross, kernel, matmul, matvec
@@ -31,9 +31,12 @@ def antenna_position(values: Array, recent: Array, lever_arm: Array, lasting: Ar
 
 @kernel
 def antenna_velocity(values: Array, recent: Array, lever_arm: Array) -> tuple[Array, Array]:
-    _, velocity, attitude, moving = body_at(values, recent, 0.0)
+    _, velocity, attitude, moving = body_at(values, recent, -values[VELOCITY_DELAY])
     swing = matvec(attitude, cross(recent[RATE : RATE + 3], lever_arm))
-    return velocity + swing, _with_arm(moving, VELOCITY, swing)
+    jacobian = _with_arm(moving, VELOCITY, swing)
+    for i in range(3):
+        jacobian[i, VELOCITY_DELAY] = -jacobian[i, CLOCK]
+    return velocity + swing, jacobian
 
 
 @kernel

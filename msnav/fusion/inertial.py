@@ -23,8 +23,9 @@ from msnav.ins.settings import ImuSettings
 from msnav.ins.state import ACCEL_BIAS, ACCELERATION, ATTITUDE, GYRO_BIAS, POSITION, RATE, VELOCITY
 
 UNKNOWN_HEADING = math.pi**2 / 3.0  # the variance of a uniform angle
-VIBRATION_GAIN = 0.1  # the first guess at how much of the samples' scatter turns into drift
+VIBRATION_GAIN = 0.2  # the first guess at how much of the samples' scatter turns into drift
 _GRAVITY_SIGMA = 0.02  # of normal gravity at an unknown place
+_CLOCK_TIME = 1000.0  # seconds in which a clock may wander by as much as it was off at the start
 _MANOEUVRE_TIME = 4.0  # seconds for which an acceleration of unknown direction lasts
 
 _GROUPS = np.array([*range(layout.IMU_WHITE, layout.IMU_VIBRATION + 6), *[layout.FIXED] * 6])
@@ -79,13 +80,14 @@ class InertialFilter:
         self.kalman.turning, self.kalman.carried = np.array([ATTITUDE]), np.array([POSITION, VELOCITY])
         self.noise = NoiseEstimator(self.kalman, start.stamp, keep_tape)
         self.noise.free(layout.IMU_WHITE, 6, 1.0, 1e4)
-        self.noise.free(layout.IMU_VIBRATION, 6, 1e-3, 3.0, VIBRATION_GAIN)
+        self.noise.free(layout.IMU_VIBRATION, 6, 0.1, 3.0, VIBRATION_GAIN)
         self.errors = ImuErrors.of(imu)
         self.stamp, self.frame, self.heading_known = start.stamp, start.frame, start.heading_known
         self.earth = state.make_earth(start.frame)
         self.recent = np.zeros(state.RECENT_SIZE)
         self.walk = np.zeros(size)  # variance that each state gains a second
         self.walk[: state.INERTIAL_SIZE] = self.errors.walk
+        self.walk[layout.CLOCK] = imu.clock_sigma_s**2 / _CLOCK_TIME
         self.last_aided = start.stamp  # when a measurement of position or velocity last passed its gate
         self._keep_tape = keep_tape
         self._set_prior(start, imu.clock_sigma_s)

@@ -10,7 +10,8 @@ MOUNT_PITCH, MOUNT_YAW = CLOCK + 1, CLOCK + 2  # of the vehicle's axes against t
 AXLE = CLOCK + 3  # metres from the nominal vehicle origin forward to the point that does not slide
 WHEEL_SCALE = CLOCK + 4
 GNSS_ERROR = CLOCK + 5  # (3) the lasting part of a fix's error, in units of its sigma
-BASE_SIZE = GNSS_ERROR + 3
+VELOCITY_DELAY = GNSS_ERROR + 3  # seconds by which a GNSS velocity is older than its stamp
+BASE_SIZE = VELOCITY_DELAY + 1
 
 # One block follows for each odometry source.
 CLONE_POSITION, CLONE_ATTITUDE = 0, 3  # the body's pose at the source's last stamp

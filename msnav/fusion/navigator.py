@@ -3,10 +3,13 @@
 from collections import Counter
 from typing import Any, Protocol
 
+import numpy as np
+
 from msnav.errors import InputError
 from msnav.estimates import Epoch, Estimate
 from msnav.fusion import start
 from msnav.fusion.cascade import Cascade
+from msnav.fusion.control import ControlPoint
 from msnav.fusion.gnss_epochs import GnssEpochs, Position
 from msnav.fusion.inertial import Start
 from msnav.fusion.sequencer import ROUNDING, Aiding, Sequencer, stream_of
@@ -49,6 +52,14 @@ class Navigator:
         self._next_tick = self._next_output = self._last_output = 0
         self._due = 0  # the horizon at which there is next something to do
 
+    def resume(self, estimate: Estimate, frame: LocalFrame | None) -> None:
+        """Carry on from another navigator's estimate. Call it before the first ``push``."""
+        sigmas = np.sqrt(estimate.covariance.diagonal()[:9])
+        known = bool(sigmas[8] < 1.0)  # else the heading was still provisional
+        sigmas[8] = sigmas[8] if known else 1e-4
+        self._launch(Start(estimate.stamp, frame, estimate.pose, estimate.velocity, sigmas, known))
+        self._gnss = GnssEpochs(self._settings.gnss, frame, self.counts) if frame else None
+
     def push(self, measurement: ImuSample | InitialState | Aiding) -> list[Epoch]:
         if isinstance(measurement, ImuSample):
             self._queue.add_imu(measurement)
@@ -60,9 +71,9 @@ class Navigator:
         return self._run(horizon) if horizon >= self._due else []
 
     def flush(self, overrun: int = 0) -> list[Epoch]:
-        """Run to the end of the data, and at least ``overrun`` nanoseconds past the IMU's last stamp."""
+        """Run to the end of the data, and ``overrun`` nanoseconds past the IMU's if that is no gap."""
         newest = self._queue.imu.latest
-        end = max(newest, newest + min(overrun, GAP), self._queue.last_stamp(up_to=newest + GAP))
+        end = max(newest, newest + overrun * (overrun <= GAP), self._queue.last_stamp(up_to=newest + GAP))
         epochs = self._run(end, flushing=True)
         if self._cascade and end - self._last_output > ROUNDING:
             epochs.append(self._output(self._cascade, end))
@@ -149,6 +160,9 @@ class Navigator:
                 cascade.show(measurement)
         elif isinstance(measurement, WheelSpeed):
             cascade.add_wheel(measurement)
+        elif isinstance(measurement, ControlPoint):
+            self._predict(cascade, measurement.stamp)
+            cascade.fuse_control(measurement)
         elif measurement:
             self._predict(cascade, measurement.stamp)
             cascade.fuse_odometry(measurement)

@@ -30,6 +30,11 @@ class NoiseEstimator:
         place = slice(first, first + count)
         self._lowest[place], self._highest[place], self._kalman.gains[place] = lowest, highest, start
 
+    def cap(self, first: int, count: int, highest: float) -> None:
+        place = slice(first, first + count)
+        self._highest[place] = highest
+        self._kalman.gains[place] = np.minimum(self._kalman.gains[place], highest)
+
     def grow(self, first: int, count: int, factor: float) -> None:
         """Raise gains at once: rejected measurements leave no record to learn from."""
         place = slice(first, first + count)

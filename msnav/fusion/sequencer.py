@@ -10,12 +10,13 @@ from collections import Counter
 from dataclasses import dataclass
 
 from msnav.errors import InputError
+from msnav.fusion.control import ControlPoint
 from msnav.geometry.timescales import SECOND
 from msnav.ins.imu_buffer import ImuBuffer
 from msnav.limits import MAX_GAP_S
 from msnav.measurements import GnssFix, GnssVelocity, ImuSample, OdometryUpdate, WheelSpeed
 
-Aiding = OdometryUpdate | GnssFix | GnssVelocity | WheelSpeed
+Aiding = OdometryUpdate | GnssFix | GnssVelocity | WheelSpeed | ControlPoint
 
 IMU_DISORDER = SECOND // 10  # IMU samples may come this much out of order
 ROUNDING = SECOND // 1000  # a stamp this little behind the filter counts as the present
@@ -25,7 +26,7 @@ SILENT = 3 * SECOND
 _CONVINCING = 30  # messages in a row that are all late, or all early
 
 # At equal stamps, streams are released in this order.
-_STREAMS = ("gnss2", "gnss", "gnss_velocity", "odometer", "lidar", "stereo")
+_STREAMS = ("gnss2", "gnss", "gnss_velocity", "odometer", "lidar", "stereo", "control")
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +36,8 @@ def stream_of(measurement: Aiding) -> str:
         return measurement.source
     if isinstance(measurement, GnssFix):
         return "gnss2" if measurement.antenna else "gnss"
+    if isinstance(measurement, ControlPoint):
+        return "control"
     return "odometer" if isinstance(measurement, WheelSpeed) else "gnss_velocity"
 
 
@@ -146,9 +149,7 @@ class Sequencer:
         if sample.stamp <= self.now:
             self._counts["imu.late"] += 1
             if self.now - sample.stamp > 5 * SECOND:
-                self._warn(
-                    "imu", "imu: its stamps went back by seconds. They are dropped until they catch up."
-                )
+                self._warn("imu", "imu: its stamps went back, and are dropped until they catch up.")
         elif self.imu.add(sample):
             self._counts["imu.fused"] += 1
         else:

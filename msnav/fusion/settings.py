@@ -1,10 +1,12 @@
 """Settings of the filter and its aiding sensors."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
 from msnav.schema import Extrinsic, LeverArm, Section
+
+_Degrees = Annotated[float, Field(ge=0, le=20)]
 
 
 class GnssSettings(Section):
@@ -41,6 +43,9 @@ class VehicleSettings(Section):
         description="base_link in the body frame: the middle of the unsteered axle, x forward. "
         "Unset: from /tf_static, else the forward axis is found from the motion.",
     )
+    mounting_sigma_deg: tuple[_Degrees, _Degrees] = Field(
+        (2.0, 2.0), description="Error of that pitch and that yaw, which are refined while running."
+    )
     sideslip_deg: float = Field(
         0.5, gt=0, le=30, description="How far the motion strays from the forward axis in gentle driving."
     )
@@ -54,7 +59,7 @@ class SourceSettings(Section):
     mode: Literal["increments", "velocity", "pose"] = Field(
         "increments", description="Fuse pose increments, body velocity, or the absolute pose."
     )
-    mounting_sigma_deg: float = Field(0.3, ge=0, le=10, description="Error of its extrinsic rotation.")
+    mounting_sigma_deg: float = Field(0.5, ge=0, le=10, description="Error of its extrinsic rotation.")
     scale_ppm: float = Field(2000.0, ge=0, le=2e5, description="Error of its scale.")
     clock_sigma_s: float = Field(0.01, ge=0, le=0.5, description="Offset of its clock.")
     drift_deg_km: float = Field(1.0, ge=0, le=1e3, description="Its steady drift in attitude.")
@@ -63,7 +68,7 @@ class SourceSettings(Section):
 
 
 class StereoSourceSettings(SourceSettings):
-    mounting_sigma_deg: float = Field(0.6, ge=0, le=10, description="Error of its extrinsic rotation.")
+    mounting_sigma_deg: float = Field(1.0, ge=0, le=10, description="Error of its extrinsic rotation.")
     scale_ppm: float = Field(10000.0, ge=0, le=2e5, description="Error of its scale.")
     drift_deg_km: float = Field(3.0, ge=0, le=1e3, description="Its steady drift in attitude.")
 

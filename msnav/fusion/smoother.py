@@ -7,7 +7,7 @@ import numpy as np
 from msnav.estimates import Estimate
 from msnav.fusion.adjoint import Adjoint
 from msnav.fusion.inertial import UNKNOWN_HEADING, Output, Turned
-from msnav.fusion.kalman import Filter
+from msnav.fusion.kalman import Filter, cholesky
 from msnav.geometry import rotations
 from msnav.geometry.pose import Pose
 from msnav.ins.state import ATTITUDE
@@ -36,6 +36,9 @@ def _corrected(output: Output, adjoint: Adjoint) -> Estimate:
     forward, spread = output
     error = spread.dot(adjoint.pull)
     covariance = forward.covariance - spread.dot(adjoint.weight).dot(spread.T)
+    covariance = 0.5 * (covariance + covariance.T)
+    if not cholesky(covariance).diagonal().all():  # rounding, where the forward filter was utterly lost
+        covariance = forward.covariance
     attitude = rotations.from_rotvec(error[6:9]).dot(forward.pose.rotation)
     return Estimate(
         forward.stamp,
@@ -46,7 +49,7 @@ def _corrected(output: Output, adjoint: Adjoint) -> Estimate:
         forward.gyro_bias + error[12:15],
         forward.accel_scale,
         forward.gyro_scale,
-        0.5 * (covariance + covariance.T),
+        covariance,
     )
 
 

@@ -40,7 +40,7 @@ class Solution:
         names = [name for name in ("lidar", "stereo") if name in sensors]
         self.ins = InertialFilter(start, settings.imu, len(names), keep_tape)
         self.sources = {
-            name: OdometryAid(self.ins, index, getattr(settings.fusion, name))
+            name: OdometryAid(self.ins, name, index, getattr(settings.fusion, name))
             for index, name in enumerate(names)
         }
         self.gnss = GnssAid(self.ins, settings.gnss)

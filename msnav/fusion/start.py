@@ -21,7 +21,8 @@ _FRAME_SIGMA = 1e-4  # of a position or heading that is exact by definition
 
 def given(state: InitialState, sigma: StartSigma) -> Start:
     attitude = np.radians((sigma.tilt_deg, sigma.tilt_deg, sigma.heading_deg))
-    sigmas = np.array((*[sigma.position_m] * 3, *[sigma.velocity_m_s] * 3, *attitude))
+    position = max(sigma.position_m, state.position_sigma or 0.0)
+    sigmas = np.array((*[position] * 3, *[sigma.velocity_m_s] * 3, *attitude))
     return Start(state.stamp, state.frame, Pose(state.attitude, np.zeros(3)), state.velocity, sigmas, True)
 
 

@@ -22,14 +22,14 @@ CONSTRAINT_GATE = Gate(soft=13.8, hard=60.0)
 WHEEL_GATE = Gate(soft=9.0, hard=16.0)  # tight, because a slip begins small
 LONGEST_SLIP = 8 * SECOND
 
-# One sigma of the mounting angles and the axle's place: where they were given, and where they are guessed.
-GIVEN_SIGMAS = (math.radians(2.0), math.radians(2.0), 0.3)
-GUESSED_SIGMAS = (math.radians(8.0), math.radians(12.0), 1.5)
-MOUNTING_WALK = 3e-5  # radians a root second, as load and suspension shift
+GIVEN_AXLE_SIGMA = 0.3
+GUESSED_SIGMAS = (math.radians(8.0), math.radians(12.0), 1.5)  # pitch, yaw and axle, where none are given
+MOUNTING_WALK = 1.5e-5  # radians a root second, as load and suspension shift
 WHEEL_SCALE_WALK = 1e-5
 
 _STILL_SIGMA = 0.02  # m/s
 _SWAY_ARMS = (0.7, 1.0)  # metres at which roll and pitch rates move the IMU, beyond what is known
+_SUSPENSION = 2.0  # the body pitches on its springs by this much more than the tyres slip
 _GENTLE = 1.5  # m/s^2 of cornering at which the sideslip has grown by its own size
 _CONSTRAINT_GROUPS = np.array((layout.SIDESLIP, layout.SIDESLIP + 1))
 _WHEEL_GROUPS = np.array((layout.WHEEL_SPEED,))
@@ -64,6 +64,7 @@ def _constraint(
     straying = (sideslip * velocity[0]) ** 2 * (1.0 + (velocity[0] * rate[2] / _GENTLE) ** 2)
     for i in range(2):
         noise[i, i] = math.sqrt(_STILL_SIGMA**2 + straying + (_SWAY_ARMS[i] * rate[i]) ** 2)
+    noise[1, 1] *= _SUSPENSION
     return -velocity[1:], jacobian[1:], noise
 
 
@@ -75,11 +76,12 @@ class VehicleAid:
             body_from_vehicle.translation,
         )
         self._slipping_since: int | None = None
-        sigmas = GIVEN_SIGMAS if settings.body_from_vehicle else GUESSED_SIGMAS
+        given = (*np.radians(settings.mounting_sigma_deg), GIVEN_AXLE_SIGMA)
+        sigmas = given if settings.body_from_vehicle else GUESSED_SIGMAS
         ins.kalman.widen(layout.MOUNT_PITCH, np.array((*sigmas, settings.odometer_scale_ppm * 1e-6)) ** 2)
         ins.walk[layout.MOUNT_PITCH : layout.MOUNT_YAW + 1] = MOUNTING_WALK**2
         ins.walk[layout.WHEEL_SCALE] = WHEEL_SCALE_WALK**2
-        ins.noise.free(layout.SIDESLIP, 2, 0.25, 1e4)
+        ins.noise.free(layout.SIDESLIP, 2, 1.0, 1e4)  # its errors last, which a short window cannot show
         ins.noise.free(layout.WHEEL_SPEED, 1, 1.0, 100.0)
 
     def constrain(self) -> bool:

@@ -9,7 +9,7 @@ from msnav.geometry import wgs84
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import add_block, add_column, kernel, matmul, matvec, norm, transpose
 from msnav.geometry.rotations import from_quaternion, from_rotvec, skew
-from msnav.ins.mechanization import BLIND, BLIND_AGE, FORCE, MAP_FORCE, TURN, advance
+from msnav.ins.mechanization import BLIND, BLIND_AGE, MAP_FORCE, TURN, advance
 from msnav.ins.settings import ImuSettings
 from msnav.ins.state import (
     ACCEL_BIAS,
@@ -20,6 +20,7 @@ from msnav.ins.state import (
     INERTIAL_SIZE,
     POSITION,
     ROUGHNESS,
+    STEADY,
     VELOCITY,
 )
 
@@ -62,7 +63,9 @@ def earth_rate(earth: Array) -> Array:
 
 
 @kernel
-def _transition(before: Array, after: Array, attitude: Array, sums: Array, earth: Array, dt: float) -> Array:
+def _transition(
+    before: Array, after: Array, attitude: Array, sums: Array, recent: Array, earth: Array, dt: float
+) -> Array:
     """The (9, 21) rows for position, velocity and attitude; the other errors stay as they are."""
     change, seen = np.zeros((9, INERTIAL_SIZE)), dt - sums[BLIND]
     spin, force = skew(earth_rate(earth)), sums[MAP_FORCE : MAP_FORCE + 3]
@@ -73,8 +76,9 @@ def _transition(before: Array, after: Array, attitude: Array, sums: Array, earth
         for j in range(3):
             gradient = 3.0 * up[i] * up[j] / radius**2 - (1.0 if i == j else 0.0)
             change[VELOCITY + i, POSITION + j] = gradient * wgs84.STANDARD_GRAVITY / radius * dt
-            change[VELOCITY + i, ACCEL_SCALE + j] = -attitude[i, j] * sums[FORCE + j] * seen / dt
-            change[ATTITUDE + i, GYRO_SCALE + j] = -attitude[i, j] * sums[TURN + j] * seen / dt
+            # Aiding sensors see less vibration than the IMU does, which must not pass for a scale error.
+            change[VELOCITY + i, ACCEL_SCALE + j] = -attitude[i, j] * recent[STEADY + 3 + j] * seen
+            change[ATTITUDE + i, GYRO_SCALE + j] = -attitude[i, j] * recent[STEADY + j] * seen
     add_block(change, VELOCITY, VELOCITY, spin, -2.0 * dt)
     add_block(change, VELOCITY, ATTITUDE, skew(force), -seen / dt)
     add_block(change, VELOCITY, ACCEL_BIAS, attitude, -seen)
@@ -132,4 +136,6 @@ def propagate(
     before, dt = state[:9].copy(), (end - start) * 1e-9
     sums = advance(state, recent, earth, stamps, samples, size, start, end)
     midway = matmul(from_rotvec(before[ATTITUDE : ATTITUDE + 3]), from_rotvec(0.5 * sums[TURN : TURN + 3]))
-    return _transition(before, state, midway, sums, earth, dt), _noise(midway, sums, recent, white, dt)
+    return _transition(before, state, midway, sums, recent, earth, dt), _noise(
+        midway, sums, recent, white, dt
+    )

@@ -22,6 +22,7 @@ from msnav.ins.state import (
     POSITION,
     RATE,
     ROUGHNESS,
+    STEADY,
     VELOCITY,
 )
 
@@ -29,14 +30,14 @@ GAP = 250_000_000  # samples further apart than this say nothing about the time 
 
 # What `advance` sums up for the error model.
 TURN = 0  # corrected angular rate, body axes
-FORCE = 3  # corrected specific force, body axes
-MAP_FORCE = 6  # the same in `map` axes
-BLIND = 9  # seconds with no samples
-BLIND_AGE = 10  # how long ago the last sample was, at the end
+MAP_FORCE = 3  # corrected specific force, `map` axes
+BLIND = 6  # seconds with no samples
+BLIND_AGE = 7  # how long ago the last sample was, at the end
 
 _BLIND_STEP = 50_000_000
 _TURN_MEMORY = 2.0  # seconds for which a vehicle is taken to hold its turn when the samples stop
-_RATE_MEMORY, _ACCELERATION_MEMORY, _ROUGHNESS_MEMORY = 0.02, 0.05, 0.3
+_RATE_MEMORY, _ACCELERATION_MEMORY, _ROUGHNESS_MEMORY = 0.02, 0.1, 0.3
+_STEADY_MEMORY = 0.5
 _UP = (0.0, 0.0, 1.0)
 
 Three = tuple[Vec, Vec, Vec]  # a signal at the start, the middle and the end of a step
@@ -67,20 +68,21 @@ def _level_step(
     gravity = (0.0, 0.0, -wgs84.normal_gravity(latitude, height))
 
     pushed = rotate(attitude, increments[1])
-    midway = plus(velocity, plus(pushed, gravity, dt), 0.5)
     earth_rate = (0.0, spin * math.cos(latitude), spin * math.sin(latitude))
-    eastward = midway[0] / east_radius
-    transport_rate = (-midway[1] / north_radius, eastward, eastward * math.tan(latitude))
-    frame_rate = plus(earth_rate, transport_rate, 1.0)
-    gravity_and_coriolis = plus(gravity, cross(plus(frame_rate, earth_rate, 1.0), midway), -1.0)
+    slope, after = math.tan(latitude), plus(plus(velocity, pushed, 1.0), gravity, dt)
+    for _ in range(2):  # Coriolis and the transport rate depend on the velocity half-way through
+        midway = times(plus(velocity, after, 1.0), 0.5)
+        transport_rate = (-midway[1] / north_radius, midway[0] / east_radius, slope * midway[0] / east_radius)
+        frame_rate = plus(earth_rate, transport_rate, 1.0)
+        pulled = plus(gravity, cross(plus(frame_rate, earth_rate, 1.0), midway), -1.0)
+        after = plus(plus(velocity, plus(pushed, cross(frame_rate, pushed), -0.5 * dt), 1.0), pulled, dt)
 
-    moved = plus(plus(rotate(attitude, increments[2]), velocity, dt), gravity_and_coriolis, 0.5 * dt * dt)
+    shifted = rotate(attitude, increments[2])
+    shifted = plus(shifted, cross(frame_rate, shifted), -dt / 3.0)
+    moved = plus(plus(shifted, velocity, dt), pulled, 0.5 * dt * dt)
     change = (moved[1] / north_radius, moved[0] / (east_radius * math.cos(latitude)), moved[2])
-    velocity = plus(
-        plus(velocity, plus(pushed, cross(frame_rate, pushed), -0.5 * dt), 1.0), gravity_and_coriolis, dt
-    )
     attitude = compose(compose(exp(times(frame_rate, -dt)), attitude), exp(increments[0]))
-    return plus(place, change, 1.0), velocity, attitude
+    return plus(place, change, 1.0), after, attitude
 
 
 @kernel
@@ -159,7 +161,7 @@ def advance(
     velocity = rotate(inverse(to_map), take(state, VELOCITY))
     attitude = compose(inverse(to_map), exp(take(state, ATTITUDE)))
 
-    sums, bends = np.zeros(11), np.empty(6)
+    sums, bends = np.zeros(8), np.empty(6)
     k, now = _last_at_or_before(stamps, size, start), start
     while now < end:
         stop = min(end, stamps[k + 1]) if k + 1 < size else end
@@ -181,7 +183,6 @@ def advance(
 
         increments, before = _body_increments(rate, force, dt), velocity
         store(sums, TURN, plus(take(sums, TURN), increments[0], 1.0))
-        store(sums, FORCE, plus(take(sums, FORCE), force[1], dt))
         store(
             sums,
             MAP_FORCE,
@@ -189,6 +190,9 @@ def advance(
         )
         place, velocity, attitude = _level_step(place, velocity, attitude, increments, dt, earth[7])
         _remember(recent, RATE, rate[2], dt, _RATE_MEMORY)
+        memory = _STEADY_MEMORY if recent[STEADY + 5] else 0.0  # the first step fills it
+        _remember(recent, STEADY, rate[1], dt, memory)
+        _remember(recent, STEADY + 3, force[1], dt, memory)
         acceleration = rotate(to_map, times(plus(velocity, before, -1.0), 1.0 / dt))
         _remember(recent, ACCELERATION, acceleration, dt, _ACCELERATION_MEMORY)
         now = stop

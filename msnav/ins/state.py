@@ -18,7 +18,8 @@ INERTIAL_SIZE = 21
 RATE = 0  # corrected angular rate, body axes
 ACCELERATION = 3  # over the ground, `map` axes
 ROUGHNESS = 6  # noise density squared that the samples' own scatter implies: gyro, then accelerometer
-RECENT_SIZE = 12
+STEADY = 12  # corrected angular rate and specific force with the vibration smoothed away
+RECENT_SIZE = 18
 
 _NOWHERE = LocalFrame(np.pi / 4, 0.0, 0.0)
 

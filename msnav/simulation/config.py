@@ -11,6 +11,7 @@ from msnav.simulation.sensors import DATA_SHEET_KEYS, IMU_PRESETS, GnssSpec
 _EXACT_START = {"position_m": 0.01, "velocity_m_s": 0.01, "tilt_deg": 0.01, "heading_deg": 0.01}
 _ODOMETER_SIGMA_HZ = 10.0  # the rate at which the filter's setting is stated
 _LEAST_ODOMETER_SIGMA = 1e-3
+_NO_SIDESLIP_DEG = 0.1
 _MOST_CORRELATED = 0.99
 _PPM_IN_PERCENT = 1e4
 
@@ -19,6 +20,8 @@ def fitting_settings(scenario: Scenario) -> dict[str, Any]:
     vehicle: dict[str, Any] = {
         "body_from_vehicle": {"translation_m": [0.0 - x for x in scenario.imu.position_m]}
     }
+    if scenario.route.trajectory is None:  # a recorded trajectory keeps its own sideslip
+        vehicle["sideslip_deg"] = _NO_SIDESLIP_DEG
     layer: dict[str, Any] = {"imu": _imu(scenario), "vehicle": vehicle}
     if scenario.known_start:
         layer["fusion"] = {"start_sigma": dict(_EXACT_START)}

@@ -1,8 +1,7 @@
 import numpy as np
-import pandas as pd
 import pyins
 import pytest
-from scipy.spatial.transform import Rotation
+from peer_ins import as_pyins
 
 from msnav.simulation.drive import Simulation
 from msnav.simulation.noise import GaussMarkov
@@ -10,7 +9,6 @@ from msnav.simulation.scenario import load_scenario
 
 EARTH_RATE, EQUATOR_RADIUS = 7.292115e-5, 6378137.0
 DEG_H, MICRO_G = np.radians(1) / 3600, 9.80665e-6
-NED_FROM_ENU, FRD_FROM_FLU = np.array([[0, 1, 0], [1, 0, 0], [0, 0, -1.0]]), np.diag([1.0, -1, -1])
 EASTWARD = [{"east_m": 0, "north_m": 0}, {"east_m": 500, "north_m": 0}]
 PARKED = {"waypoints": [EASTWARD[0] | {"stop_s": 4000}, EASTWARD[1]]}
 
@@ -51,18 +49,7 @@ def test_eastward_along_the_equator_it_feels_transport_rate_and_the_eotvos_effec
 def hilly():
     """Two minutes of turns, hills and stops, in the conventions of python-ins."""
     imu = {"preset": "perfect", "rate_hz": 200, "position_m": (1, 0.3, 0.9), "mounting_error_deg": (1, 2, 3)}
-    simulation = Simulation(load_scenario("street", imu=imu, origin={"height_m": 0}, duration_s=120))
-    data = simulation.imu.data()
-    body = simulation.state_at(data.stamps)
-    latitude, longitude, height = simulation.frame.to_geodetic(body.positions)
-    ned_from_map = NED_FROM_ENU @ simulation.frame.from_level(latitude, longitude).transpose(0, 2, 1)
-    rph = Rotation.from_matrix(ned_from_map @ body.rotations @ FRD_FROM_FLU).as_euler("xyz", degrees=True)
-    velocities = np.einsum("nij,nj->ni", ned_from_map, body.velocities)
-    times = (data.stamps - simulation.start) / 1e9
-    columns = (np.degrees(latitude), np.degrees(longitude), height, velocities, rph)
-    truth = pd.DataFrame(np.column_stack(columns), times, pyins.util.TRAJECTORY_COLS)
-    readings = np.hstack((data.angular_rates @ FRD_FROM_FLU, data.specific_forces @ FRD_FROM_FLU))
-    return truth, pd.DataFrame(readings, times, pyins.util.GYRO_COLS + pyins.util.ACCEL_COLS)
+    return as_pyins(Simulation(load_scenario("street", imu=imu, origin={"height_m": 0}, duration_s=120)))
 
 
 def test_python_ins_generates_the_same_samples_from_the_truth(hilly):

@@ -1,0 +1,155 @@
+"""Accuracy, honesty and speed of the filter and the smoother.
+
+Usage: MSNAV_TEST_DATA=DIR python benchmarks/fusion.py [kitti] [gnss] [simulated] [hour]
+"""
+
+from __future__ import annotations
+
+import logging
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+
+from msnav.evaluation import assessment
+from msnav.formats.recording import open_recording
+from msnav.fusion.navigator import warm_up
+from msnav.measurements import GnssFix
+from msnav.offline import process
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
+navigating = import_module("navigating")
+peer_ins = import_module("peer_ins")
+
+DRIVES = {
+    "D-42": "2011_10_03/2011_10_03_drive_0042_sync",
+    "D-34": "2011_10_03/2011_10_03_drive_0034_sync",
+    "D-34-d": "2011_09_30/2011_09_30_drive_0034_sync",
+    "D-27-d": "2011_09_30/2011_09_30_drive_0027_sync",
+    "D-28": "2011_09_30/2011_09_30_drive_0028_sync",
+}
+
+
+def table(*headings: str) -> None:
+    print("\n| " + " | ".join(headings) + " |\n|" + "---|" * len(headings))
+
+
+def row(*cells: str) -> None:
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def kitti(data: Path) -> None:
+    table("Drive", "IMU", "LiDAR poses", "Stereo poses", "Fused", "Of the better", "Within 3 sigma", "Speed")
+    for rate in (100, 10):
+        ratios = []
+        for name, folder in DRIVES.items():
+            drive, began = data / "kitti" / folder, time.perf_counter()
+            imu = drive / "imu_100hz.csv" if rate == 100 else None
+            poses = {f"{source}_poses": drive / f"{source}_poses.tum" for source in ("lidar", "stereo")}
+            recording = open_recording(drive, imu=imu, **poses)
+            run = process(recording)
+            speed = (recording.span[1] - recording.span[0]) * 1e-9 / (time.perf_counter() - began)
+            scored = assessment.assess(run, recording.reference())
+            accuracy = assessment.accuracy(scored.errors, scored.sigmas)
+            rmse = {
+                track: np.array([accuracy[track][key]["rmse"] for key in ("horizontal_m", "up_m")])
+                for track in ("lidar", "stereo", "fused")
+            }
+            ratios.append(rmse["fused"] / np.minimum(rmse["lidar"], rmse["stereo"]))
+            pairs = ("{:.2f} / {:.2f}".format(*pair) for pair in (*rmse.values(), ratios[-1]))
+            within = accuracy["fused"]["within_3_sigma"]["position"]
+            row(name, f"{rate} Hz", *pairs, f"{100 * within:.0f} %", f"{speed:.0f} x")
+        row("Geometric mean", f"{rate} Hz", "", "", "", f"{np.exp(np.log(ratios).mean()):.2f}", "", "")
+
+
+def gnss(data: Path) -> None:
+    table("First outage at", "Forward RMSE", "Within 3 sigma", "Smoothed RMSE", "Within 3 sigma")
+    for first in (40, 55, 70, 85):
+        cells = []
+        for error, sigma in navigating.rtk_car_outages(data, first):
+            within = (np.abs(error) <= 3 * sigma).all(axis=1).mean()
+            cells += [f"{navigating.rms(error[:, :2]):.2f} m", f"{100 * within:.1f} %"]
+        row(f"{first} s", *cells)
+    drift, distance = navigating.highway_drift(data)
+    print(f"\ncomma2k19: {drift:.1f} m of drift in {distance:.0f} m, {100 * drift / distance:.2f} %")
+    recording = open_recording(data / "bags/husky.bag")
+    run, fixes = process(recording), [m for m in recording.measurements() if isinstance(m, GnssFix)]
+    apart = navigating.against_fixes(run.fused, run.frame, fixes)[0]
+    print(f"Husky: {navigating.rms(apart[:, :2]):.1f} m horizontal RMS from its own fixes")
+
+
+def simulated(_: Path) -> None:
+    table("Mechanization, simulated 10 minutes at 100 Hz", "Position", "Velocity", "Time")
+    drive = navigating.simulate(gnss=None, imu={"preset": "perfect"}, duration_s=600, origin={"height_m": -3})
+    truth = drive.state_at(drive.imu.data().stamps[::100])
+    for name, integrate in (("msnav", peer_ins.with_msnav), ("python-ins", peer_ins.with_pyins)):
+        integrate(navigating.simulate(gnss=None, duration_s=2))
+        began = time.perf_counter()
+        positions, velocities = integrate(drive)
+        seconds = time.perf_counter() - began
+        worst = [
+            np.linalg.norm(e, axis=1).max() * 1e3
+            for e in (positions - truth.positions, velocities - truth.velocities)
+        ]
+        row(name, f"{worst[0]:.1f} mm", f"{worst[1]:.3f} mm/s", f"{seconds:.2f} s")
+
+    table("Mean NEES, 50 simulated runs", "Position", "Velocity", "Attitude")
+    for preset in ("consumer", "rt3003"):
+        both = navigating.monte_carlo(
+            range(50), duration_s=60, imu={"preset": preset}, gnss={"outages_s": [[30, 45]]}
+        )
+        for kind, values in zip(("forward", "smoothed"), both, strict=True):
+            row(f"{preset}, {kind}", *(f"{value:.2f}" for value in values))
+
+    misses = []
+    for seed in range(10):
+        imu = {"preset": "consumer", "mounting_error_deg": [0, 0.5, -0.5]}
+        found = navigating.fly(navigating.simulate(seed=seed, imu=imu, odometer={"fixed_scale_percent": 2}))
+        names = ("imu_mounting_pitch_deg", "imu_mounting_yaw_deg", "odometer_scale_ppm")
+        misses.append(
+            np.array([found.navigator.calibration()[name]["value"] for name in names]) - (0.5, -0.5, 2e4)
+        )
+    pitch, yaw, scale = np.abs(misses).max(axis=0)
+    print(f"\nWorst of 10, simulated: pitch {pitch:.3f} deg, yaw {yaw:.3f} deg, odometer {scale / 1e4:.3f} %")
+
+
+def hour(_: Path) -> None:
+    """The whole command on a simulated bag: start-up, reading, filter, smoother, files and report."""
+    with tempfile.TemporaryDirectory() as folder:
+        navigating.simulate(duration_s=3600, imu={"rate_hz": 200}).write(Path(folder))
+        began = time.perf_counter()
+        command = [
+            sys.executable,
+            "-m",
+            "msnav",
+            "run",
+            f"{folder}/bag",
+            "--smooth",
+            "--out",
+            f"{folder}/out",
+        ]
+        subprocess.run(command, check=True, capture_output=True)
+        seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+    print(f"\nSimulated hour: {seconds:.1f} s, {3600 / seconds:.0f} x real time, {peak / 2**20:.2f} GB")
+
+
+def main() -> None:
+    logging.disable(logging.WARNING)
+    parts = {part.__name__: part for part in (kitti, gnss, simulated, hour)}
+    data = Path(os.environ.get("MSNAV_TEST_DATA", ""))
+    warm_up()
+    for name in sys.argv[1:] or parts:
+        if name in ("kitti", "gnss") and not (data / "kitti").is_dir():
+            print(f"\n{name} is left out: set MSNAV_TEST_DATA to the folder of recordings.")
+        else:
+            parts[name](data)
+
+
+if __name__ == "__main__":
+    main()
