@@ -4,7 +4,15 @@ from pathlib import Path
 
 from setuptools import find_packages, setup
 
-NODES = ("ins_node", "lidar_node", "stereo_odometry", "stereo_bridge", "fusion_node", "bag_player")
+NODES = (
+    "ins_node",
+    "lidar_node",
+    "stereo_odometry",
+    "stereo_bridge",
+    "fusion_node",
+    "georeference_node",
+    "bag_player",
+)
 
 
 def shared(folder: str) -> tuple[str, list[str]]:

@@ -6,27 +6,41 @@ from typing import Annotated
 import typer
 
 from msnav.cli import options
+from msnav.errors import InputError
 
 
 def convert(
-    drive: Annotated[
-        Path, typer.Argument(metavar="KITTI_DRIVE", help="A KITTI raw drive, _sync or _extract.")
+    paths: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="[KITTI_DRIVE] BAG",
+            help="A KITTI raw drive, unless --imu is given; and the folder to write.",
+        ),
     ],
-    bag: Annotated[Path, typer.Argument(metavar="BAG", help="The folder to write.")],
     config: options.Config = None,
     sensors: options.Sensors = None,
     imu: options.Imu = None,
     gnss: options.Gnss = None,
     lidar_poses: options.LidarPoses = None,
     stereo_poses: options.StereoPoses = None,
+    scanner: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Points in a scanner's frame: LAS, LAZ or CSV.")
+    ] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Write a KITTI drive as a ROS 2 bag (MCAP) with /tf_static."""
+    """Write a KITTI drive, or exported IMU, GNSS and scanner files, as a ROS 2 bag (MCAP) with /tf_static."""
     from msnav.cli.progress import progress_bar
     from msnav.formats.conversion import write_bag
     from msnav.formats.recording import open_recording
 
+    if len(paths) > 2 or (len(paths) == 1 and imu is None):
+        raise InputError("Give a KITTI drive and the bag to write, or only the bag and files, with --imu.")
+    drive, bag, layer = paths[0] if len(paths) == 2 else None, paths[-1], None
     recording = open_recording(drive, config, sensors, imu, gnss, lidar_poses, stereo_poses)
+    if scanner:
+        from msnav.formats.scanner_stream import POINT_TIMES, with_scanner
+
+        recording, layer = with_scanner(recording, scanner, config), POINT_TIMES
     with progress_bar(recording.name) as progress:
-        write_bag(recording, bag, config, overwrite, progress)
+        write_bag(recording, bag, config, overwrite, progress, layer)
     print(f"Wrote {', '.join(sorted(recording.sensors))} to {bag}")

@@ -19,6 +19,8 @@ COMMANDS = (
     "inspect",
     "simulate",
     "evaluate",
+    "georeference",
+    "align",
     "mileage",
     "fasteners",
     "adjust",

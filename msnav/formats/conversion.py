@@ -51,9 +51,12 @@ def write_bag(
     config: Path | None = None,
     overwrite: bool = False,
     progress: Callable[[float], None] = lambda share: None,
+    layer: Layer | None = None,
 ) -> None:
+    """``layer`` is added to the settings that go with the bag."""
+    sidecar = merge(_sidecar(recording, config), layer or {})
     offsets, (first, last) = recording.settings.input.time_offset_s, recording.span
-    with BagWriter(path, recording.settings, _sidecar(recording, config), recording.inputs, overwrite) as bag:
+    with BagWriter(path, recording.settings, sidecar, recording.inputs, overwrite) as bag:
         for count, measurement in enumerate(recording.measurements()):
             sensor = sensor_of(measurement)
             offset = offsets.nanoseconds(sensor) if sensor else 0

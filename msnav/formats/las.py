@@ -18,6 +18,7 @@ from pyproj.exceptions import ProjError
 
 from msnav import __version__
 from msnav.errors import InputError
+from msnav.formats.clocks import ADJUSTED_GPS
 from msnav.formats.crs import ECEF, Projection, metres_per_unit, utm_at
 from msnav.formats.output import atomic_file
 from msnav.formats.text import require_file
@@ -31,7 +32,6 @@ Record = Any  # laspy's ScaleAwarePointRecord
 SUFFIXES = (".las", ".laz")
 BLOCK_POINTS = 500_000  # ten LAZ chunks, which are packed in parallel
 RESOLUTION_M = 0.00025  # 32 bits then reach 536 km each way
-ADJUSTED_GPS_S = 1_000_000_000  # adjusted standard time is GPS time less this
 _DECIBEL_ZERO = 32_768  # signed intensities are reflectances, stored in thousandths of a decibel about this
 _DAMAGE = (laspy.LaspyException, LazrsError, ValueError, EOFError, OverflowError, IndexError)
 # GeoTIFF keys that laspy does not read, and their values.
@@ -137,7 +137,7 @@ def set_coordinates(array: Array, values: Array, header: laspy.LasHeader) -> Non
 def gps_seconds(stamp: int, dated: bool = True) -> float:
     """A stamp as LAS counts it: adjusted standard time, or week time where the week is not known."""
     gps = gps_from_utc(stamp)
-    return (gps - ADJUSTED_GPS_S * SECOND if dated else gps % WEEK) / SECOND
+    return (gps - ADJUSTED_GPS if dated else gps % WEEK) / SECOND
 
 
 def _new_header(crs: CRS | None, near: Array, dated: bool, like: laspy.LasHeader | None) -> laspy.LasHeader:

@@ -14,13 +14,15 @@ import numpy as np
 
 from msnav.errors import InputError
 from msnav.formats import las, topics
+from msnav.formats.clocks import Clock, Scale, match_clock
 from msnav.formats.config import load_settings
 from msnav.formats.profiles import LASER_SCAN, ProfileDecoder
 from msnav.formats.table import Table
 from msnav.formats.tally import Tally
 from msnav.formats.text import open_text, quoted
-from msnav.formats.times import UNITS
+from msnav.formats.times import LATEST_STAMP, UNITS
 from msnav.geometry.arrays import Array
+from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.measurements import Scan
 from msnav.settings import Settings
@@ -30,6 +32,7 @@ log = logging.getLogger("msnav.input")
 TEXT_SUFFIXES = (".csv", ".txt", ".tsv", ".xyz", ".asc")
 BLOCK_POINTS = 250_000
 _TEXT_ROWS = 50_000
+_FEWEST_FOR_TIMES = 10  # so many points all at time zero have no times
 _EXPECTED = "scanner points under a header that names time, x, y and z, and perhaps intensity"
 _COLUMN_NAMES = {
     "time": r"t|(gps|utc|unix)?time(stamp)?|stamp|sow|sod|tow|secondsof(day|week)",
@@ -41,7 +44,7 @@ _LENGTHS_M = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048}
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Points in the order of their file. A point's time is ``zero`` + its ``seconds``, on the file's clock."""
+    """Points in the file's order. A point's time is ``zero`` + its ``seconds``, on the file's clock."""
 
     zero: int  # nanoseconds; it keeps the digits that a float of Unix time would lose
     seconds: Array  # (n,) float64
@@ -57,7 +60,7 @@ class Scanner:
     path: Path
     settings: Settings  # from a bag, with the scanner's mounting filled in
     header: Any = None  # of a LAS file
-    unix_time = False  # whether the clock is known to be Unix UTC
+    scale: Scale = "unknown"
 
     def __init__(self, path: Path, config: Path | None) -> None:
         self.path, self.settings, self.tally = path, load_settings(config), Tally()
@@ -68,6 +71,28 @@ class Scanner:
 
     def blocks(self) -> Iterator[Block]:
         raise NotImplementedError
+
+    def require_mounting(self, settings: Settings) -> Pose:
+        if settings.lidar.body_from_lidar is None:
+            raise InputError(
+                f"{self.path}: nothing says where the scanner is against the IMU. Set lidar.body_from_lidar "
+                "(translation_m for the lever arm, rpy_deg for the boresight) in a file given with --config."
+            )
+        return settings.lidar.body_from_lidar.pose
+
+    def clock(self, span: tuple[int, int], scale: Scale) -> Clock:
+        """How this file's times count against another recording."""
+        for block in self.blocks():
+            times = block.seconds[np.abs(block.seconds) < LATEST_STAMP / SECOND]
+            if len(times):
+                if len(times) > _FEWEST_FOR_TIMES and not times.any() and self.scale == "unknown":
+                    break
+                time = block.zero + round(float(np.quantile(times, 0.5, method="lower")) * SECOND)
+                return match_clock(time, self.scale, span, scale)
+        raise InputError(
+            f"{self.path} has no points with a time in seconds. Export each point's GPS time, "
+            "or set input.point_time_unit for a text file in another unit."
+        )
 
 
 class LasScanner(Scanner):
@@ -161,7 +186,7 @@ def _find_columns(heading: list[str]) -> dict[str, tuple[int, str]]:
 
 
 class BagScanner(Scanner):
-    unix_time = True
+    scale = "unix"
 
     def __init__(self, path: Path, config: Path | None) -> None:
         from msnav.formats.bag_frames import with_extrinsics  # late: the bag libraries take a while to load

@@ -23,7 +23,10 @@ _SWITCH = ["true", "false", "True", "False"]
 
 
 def describe(
-    members: Callable[[Arguments], list[Member]], *own: DeclareLaunchArgument, use_sim_time: bool
+    members: Callable[[Arguments], list[Member]],
+    *own: DeclareLaunchArgument,
+    use_sim_time: bool,
+    layout: str = "msnav.rviz",
 ) -> LaunchDescription:
     """A launch description with the arguments that all launch files share, and the file's ``own``."""
     shared = [
@@ -36,7 +39,7 @@ def describe(
     def start(context: Any) -> list[Node]:
         arguments = context.launch_configurations
         nodes = [_node(member, arguments) for member in members(arguments)]
-        return [*nodes, _rviz(arguments)] if is_on(arguments, "rviz") else nodes
+        return [*nodes, _rviz(arguments, layout)] if is_on(arguments, "rviz") else nodes
 
     return LaunchDescription([*own, *shared, OpaqueFunction(function=start)])
 
@@ -91,12 +94,12 @@ def _node(member: Member, arguments: Arguments) -> Node:
     )
 
 
-def _rviz(arguments: Arguments) -> Node:
+def _rviz(arguments: Arguments, layout: str) -> Node:
     return Node(
         package="rviz2",
         executable="rviz2",
         namespace=arguments["namespace"] or None,  # the layout's topics are relative
-        arguments=["-d", str(shared_file("rviz/msnav.rviz"))],
+        arguments=["-d", str(shared_file(f"rviz/{layout}"))],
         parameters=[{"use_sim_time": is_on(arguments, "use_sim_time")}],
         additional_env=dds.transport_variables(os.environ),
         on_exit=Shutdown(reason="RViz was closed"),

@@ -1,0 +1,47 @@
+"""What every method gives back, and the times at which it does so."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msnav.geometry.arrays import Array
+from msnav.survey.align.correction import Correction
+from msnav.survey.align.inputs import Run
+from msnav.survey.align.store import Store
+from msnav.survey.align.voxels import SLICE_S
+
+SECTION_M = 0.75  # thin: the prior, not this length, decides how far the evidence is pooled
+_SECTION_S = (0.02, 0.25)
+_FEWEST_SECTIONS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Only the joint method knows its accuracy."""
+
+    correction: Correction
+    seconds: Array  # (n,) the middle of each section
+    covariances: Array | None = None  # (n, 6, 6) in metres and radians
+    matches: Array | None = None  # (n,)
+    jumps: tuple[float, ...] = ()  # their times
+    last_change_m: float = 0.0  # the most that the last round moved a section, beyond its sigma
+
+
+def path_of(run: Run, store: Store, knots: Array) -> Array:
+    """The times at which a correction is stated: the knots, and the trajectory's samples along the cloud."""
+    first, last = np.searchsorted(run.seconds, store.span)
+    return np.union1d(run.seconds[max(first - 1, 0) : last + 1], np.r_[knots, store.span])
+
+
+def sections_of(run: Run, store: Store) -> Array:
+    """Even steps of time, wherever there are points."""
+    (first, last), busy = store.span, store.seconds
+    lengths = np.linalg.norm(
+        run.places_at(busy + 0.5 * SLICE_S) - run.places_at(busy - 0.5 * SLICE_S), axis=1
+    )
+    step = np.clip(SECTION_M * SLICE_S / max(np.percentile(lengths, 75), 1e-9), *_SECTION_S)
+    seconds = np.linspace(first, last, max(round((last - first) / step), _FEWEST_SECTIONS) + 1)
+    following = busy[np.minimum(np.searchsorted(busy, seconds - SLICE_S), len(busy) - 1)]
+    return seconds[np.abs(following - seconds) <= SLICE_S + step]

@@ -1,0 +1,199 @@
+"""``msnav align`` from its files to its result folder."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any
+
+from msnav.errors import InputError
+from msnav.formats.las import LasFile
+from msnav.formats.output import check_result_folder, result_folder
+from msnav.formats.results import FORMAT_VERSION, origin_of, plain, write_metrics
+from msnav.formats.tracks import read_track
+from msnav.notes import noted
+from msnav.survey.align import distances, export, published, report
+from msnav.survey.align.consensus import align_together
+from msnav.survey.align.fit import Fit
+from msnav.survey.align.inputs import Cloud, Run, common_space, open_run
+from msnav.survey.align.joint import align_jointly
+from msnav.survey.align.outcome import Outcome
+from msnav.survey.align.store import Store, build_store
+from msnav.survey.align.workspace import NothingToResume, Workspace, work_folder
+from msnav.survey.cluster import open_pool
+
+log = logging.getLogger("msnav.align")
+
+FEWEST_RUNS = 3  # of a consensus
+SECTIONS = 500  # of the published method, unless told
+_LEAST_OVERLAP = 0.01
+_POOR_FIT_M = 0.05  # a median distance to the other cloud's surface, or a last change, that merits a warning
+_THINNING, _MEASURING, _ALIGNING, _WRITING = 0.25, 0.04, 0.47, 0.2  # shares of the work, for the progress bar
+
+
+@dataclass(frozen=True)
+class Job:
+    """``trajectories``, and ``accuracies`` and ``truths`` if any, are in the order of ``sources``."""
+
+    sources: Sequence[Path]
+    trajectories: Sequence[Path]
+    reference: Path | None = None
+    method: str = "joint"
+    sections: int | None = None
+    accuracies: Sequence[Path] = ()
+    truths: Sequence[Path] = ()
+
+    @property
+    def inputs(self) -> list[Path]:
+        return [
+            *self.sources,
+            *self.trajectories,
+            *filter(None, [self.reference]),
+            *self.accuracies,
+            *self.truths,
+        ]
+
+    def check(self) -> None:
+        count = len(self.sources)
+        for flag, given in (
+            ("trajectory", self.trajectories),
+            ("accuracy", self.accuracies),
+            ("truth", self.truths),
+        ):
+            if len(given) != count and (given or flag == "trajectory"):
+                raise InputError(
+                    f"There are {count} --source and {len(given)} --{flag}. Give one for each, in order."
+                )
+        if count > 1 if self.reference else count < FEWEST_RUNS:
+            raise InputError(
+                f"Give one --source and a --reference, or {FEWEST_RUNS} or more --source and none."
+            )
+        if len({source.resolve() for source in self.sources}) < count:
+            raise InputError("The same --source is given twice, and would count double. Give each run once.")
+        if self.reference is None and self.method != "joint":
+            raise InputError(f"--method {self.method} needs a --reference. Leave it out for a consensus.")
+        if self.reference and self.accuracies:
+            raise InputError("--accuracy weighs the runs of a consensus. Leave it out with a --reference.")
+        if self.sections and self.method != "sections":
+            raise InputError(
+                "--sections is for --method sections. The other methods have no count to choose."
+            )
+
+
+def _open(job: Job) -> tuple[list[Run], Cloud | None]:
+    files = [LasFile(path) for path in (*job.sources, *filter(None, [job.reference]))]
+    tracks = [read_track(path) for path in job.trajectories]
+    space = common_space(files, tracks)
+    parts = zip_longest(files[: len(tracks)], tracks, job.accuracies, job.truths)
+    runs = [open_run(file, track, space, accuracy, truth) for file, track, accuracy, truth in parts]
+    return runs, Cloud(files[-1], space, None) if job.reference else None
+
+
+def _fit(job: Job, runs: list[Run], stores: list[Store], workspace: Workspace) -> list[Fit]:
+    if job.reference is None:
+        return align_together(runs, stores, workspace, _ALIGNING)
+    (run,), (source, reference) = runs, stores
+    if job.method == "joint":
+        return [align_jointly(run, source, [reference], workspace, _ALIGNING)]
+    workspace.begin(_ALIGNING)
+    if job.method == "poles":
+        return [published.align_poles(run, source, reference, workspace)]
+    count = 1 if job.method == "rigid" else job.sections or SECTIONS
+    return [published.align_sections(run, source, reference, workspace, count)]
+
+
+def _measure(runs: list[Run], stores: list[Store], workspace: Workspace) -> list[distances.Distances]:
+    found = []
+    for number, run in enumerate(runs):
+        workspace.begin(_MEASURING / len(runs))
+        found.append(distances.measure(stores[number], stores[:number] + stores[number + 1 :], workspace))
+        if found[-1].overlap < _LEAST_OVERLAP:
+            raise NothingToResume(
+                f"The clouds do not overlap: {found[-1].overlap:.1%} of {run.cloud.file.path} lies within "
+                f"{distances.FARTHEST_M:g} m of another. Check that they show the same place, in the same CRS, "
+                "and with the same kind of heights."
+            )
+    return found
+
+
+def _warn(outcome: Outcome, method: str) -> None:
+    left, name = distances.figures(outcome.after.to_surface)["median"], outcome.run.cloud.file.path.name
+    if method == "joint" and max(left, outcome.fit.last_change_m) > _POOR_FIT_M:
+        log.warning(
+            f"{name} has not settled onto the other cloud: it is {100 * left:.1f} cm from it at the median, and "
+            f"last moved by {100 * outcome.fit.last_change_m:.1f} cm. Errors of over 2 m are out of reach."
+        )
+
+
+def _solve(
+    job: Job, runs: list[Run], clouds: list[Cloud], workspace: Workspace
+) -> tuple[list[Fit], Any, Any]:
+    stores = []
+    for number, cloud in enumerate(clouds):
+        workspace.begin(_THINNING / len(clouds))
+        stores.append(build_store(cloud, workspace.folder / str(number), workspace.pool, workspace.progress))
+    before = _measure(runs, stores, workspace)
+    fits = _fit(job, runs, stores, workspace)
+    stores[: len(fits)] = [store.corrected(fit.correction) for store, fit in zip(stores, fits, strict=False)]
+    return fits, before, _measure(runs, stores, workspace)
+
+
+def run_job(
+    job: Job,
+    out: Path,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    progress: Callable[[float], None] = lambda share: None,
+) -> dict[str, Any]:
+    """Align, write the result folder, and return its metrics."""
+    job.check()
+    check_result_folder(out, job.inputs, overwrite)
+    with noted() as notes:
+        runs, reference = _open(job)
+        clouds = [run.cloud for run in runs] + ([reference] if reference else [])
+        with open_pool(scheduler) as pool, work_folder(out, job.inputs, (job.method, job.sections)) as work:
+            workspace = Workspace(work, pool, progress)
+            solved = _solve(job, runs, clouds, workspace)
+            names = [""] if reference else [f"{i}_{path.stem}" for i, path in enumerate(job.sources, 1)]
+            staging, outcomes = workspace.fresh("result"), []
+            for name, run, fit, before, after in zip(names, runs, *solved, strict=True):
+                workspace.begin(_WRITING / len(runs))
+                (staging / name).mkdir(exist_ok=True)
+                outside = export.write_cloud(
+                    run, fit.correction, staging / name / "cloud.laz", workspace.progress
+                )
+                outcomes.append(Outcome(run, fit, before, after, outside, absolute=reference is None))
+                export.write_poses(run, fit.correction, staging / name)
+                report.write_corrections(staging / name / "corrections.csv", outcomes[-1])
+                _warn(outcomes[-1], job.method)
+            metrics = _metrics(job, outcomes, names, notes)
+            write_metrics(staging, metrics)
+            report.write_report(staging / "report.html", outcomes, metrics)
+            with result_folder(
+                out, job.inputs, overwrite
+            ) as folder:  # only now: a stopped job leaves no part
+                for path in staging.iterdir():
+                    path.rename(folder / path.name)
+    return plain(metrics)
+
+
+def _metrics(job: Job, outcomes: list[Outcome], names: list[str], notes: list[str]) -> dict[str, Any]:
+    first = outcomes[0].run
+    metrics = {
+        "format_version": FORMAT_VERSION,
+        "method": job.method,
+        "reference": job.reference.name if job.reference else None,
+        "crs": first.cloud.space.crs.name if first.cloud.space.crs else None,
+        "notes": notes,
+    }
+    figures = [
+        outcome.metrics()
+        | ({"origin": origin_of(outcome.run.track.frame)} if outcome.run.track.path.is_dir() else {})
+        for outcome in outcomes
+    ]
+    if job.reference:
+        return metrics | figures[0]
+    return metrics | {"runs": [{"folder": name} | run for name, run in zip(names, figures, strict=True)]}

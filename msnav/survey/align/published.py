@@ -1,0 +1,144 @@
+"""The published methods, for comparison: point-to-point ICP of the whole run, of its poles, or of sections."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import cKDTree
+from scipy.spatial.transform import Rotation, Slerp
+
+from msnav.geometry.arrays import Array
+from msnav.survey.align.correction import Correction, interpolate
+from msnav.survey.align.fit import Fit, path_of
+from msnav.survey.align.inputs import Run
+from msnav.survey.align.poles import poles_in
+from msnav.survey.align.store import Store, View
+from msnav.survey.align.workspace import NothingToResume, Workspace
+
+FARTHEST_MATCH_M = 1.0
+ITERATIONS = 30
+_SETTLED_M = 1e-4
+_FEWEST_MATCHES = 10
+_TASK_S = 2.0  # sections are shared out in groups about this long
+_TASK_POINTS, _SECTION_POINTS = 10_000, 150  # the sample of the source: at least so many in each
+_MOST_TILES = 60  # of one section; a longer one is fitted on tiles spread along it, to keep memory flat
+_FIT = 10  # numbers for a section: its centre, that centre's shift, its turn, and its matches
+
+
+def icp(points: Array, sections: Array, count: int, targets: Array) -> Array:
+    """(count, _FIT): a rigid fit of each section's points on its own."""
+
+    def sums(which: Array, values: Array) -> Array:
+        return np.column_stack([np.bincount(which, column, count) for column in values.T])
+
+    tree = cKDTree(targets, balanced_tree=False, compact_nodes=False)
+    centres = sums(sections, points) / np.maximum(np.bincount(sections, minlength=count), 1)[:, None]
+    arms, turns, places = points - centres[sections], np.tile(np.eye(3), (count, 1, 1)), centres.copy()
+    moving, matches = np.ones(count, bool), np.zeros(count)
+    for _ in range(ITERATIONS):
+        which, ours = sections[moving[sections]], arms[moving[sections]]
+        moved = np.einsum("nij,nj->ni", turns[which], ours) + places[which]
+        distances, nearest = tree.query(moved, distance_upper_bound=FARTHEST_MATCH_M)
+        found = np.isfinite(distances)
+        which, ours, theirs = which[found], ours[found], targets[nearest[found]]
+        matches[moving] = np.bincount(which, minlength=count)[moving]
+        moving &= matches >= _FEWEST_MATCHES
+        our_mean, their_mean = (
+            sums(which, side) / np.maximum(matches, 1)[:, None] for side in (ours, theirs)
+        )
+        products = (theirs - their_mean[which])[:, :, None] * ours[:, None, :]
+        left, _, right = np.linalg.svd(sums(which, products.reshape(-1, 9)).reshape(-1, 3, 3))
+        left[:, :, 2] *= np.linalg.det(left @ right)[:, None]  # Kabsch's solution, never a mirror image
+        new_places = their_mean - np.einsum("nij,nj->ni", left @ right, our_mean)
+        change = np.abs(new_places - places).max(axis=1) + 10.0 * np.abs(left @ right - turns).max(
+            axis=(1, 2)
+        )
+        turns[moving], places[moving] = (left @ right)[moving], new_places[moving]
+        moving &= change > _SETTLED_M
+        if not moving.any():
+            break
+    return np.c_[centres, places - centres, Rotation.from_matrix(turns).as_rotvec(), matches]
+
+
+@dataclass(frozen=True, eq=False)
+class _Group:
+    edges: Array  # (n + 1,) of its sections
+    source: list[View]
+    reference: list[View]
+
+
+def _fit_group(group: _Group) -> Array:
+    count, (first, last) = len(group.edges) - 1, group.edges[[0, -1]]
+    samples, targets = [], [np.empty((0, 3))]
+    for source, reference in zip(group.source, group.reference, strict=True):
+        rows = source.rows(0)
+        rows = rows[(rows[:, 3] >= first) & (rows[:, 3] < last)]
+        if len(rows):
+            others = reference.rows(0, 2 * FARTHEST_MATCH_M)[:, :3]
+            low, high = (
+                rows[:, :2].min(axis=0) - 2 * FARTHEST_MATCH_M,
+                rows[:, :2].max(axis=0) + 2 * FARTHEST_MATCH_M,
+            )
+            targets.append(others[((others[:, :2] > low) & (others[:, :2] < high)).all(axis=1)])
+            samples.append(rows[:, :4])
+    if not samples:
+        return np.zeros((count, _FIT))
+    rows, wanted = np.concatenate(samples), max(_TASK_POINTS * len(samples) // 6, _SECTION_POINTS * count)
+    rows = rows[np.sort(np.random.default_rng(0).permutation(len(rows))[:wanted])]
+    return icp(
+        rows[:, :3], np.searchsorted(group.edges, rows[:, 3], "right") - 1, count, np.concatenate(targets)
+    )
+
+
+def _as_fit(run: Run, source: Store, middles: Array, fits: Array, matched: str) -> Fit:
+    """Shifts are interpolated along straight lines and turns by SLERP, between the sections' middles."""
+    fitted = fits[:, -1] >= _FEWEST_MATCHES
+    if not fitted.any():
+        raise NothingToResume(
+            f"{run.cloud.file.path}: no {matched} match the reference. Try another --method."
+        )
+    path, knots, fits = path_of(run, source, middles), middles[fitted], fits[fitted]
+    turns = Rotation.from_rotvec(fits[:, 6:9])
+    turns = Slerp(knots, turns)(path.clip(knots[0], knots[-1])) if len(knots) > 1 else turns[[0] * len(path)]
+    between, places = interpolate(path, knots, fits[:, :6]), run.places_at(path)
+    arms = places - between[:, :3]
+    return Fit(
+        Correction(path, np.c_[between[:, 3:] + turns.apply(arms) - arms, turns.as_rotvec()], places), knots
+    )
+
+
+def align_sections(run: Run, source: Store, reference: Store, workspace: Workspace, count: int) -> Fit:
+    """With one section, this is the rigid method."""
+    edges = np.linspace(source.span[0], source.span[1] + 1e-3, count + 1)
+    tiles = [tile for tile in source.tiles if reference.reaches(tile)]
+    spans, step = (
+        np.array([source.span_in(tile, around=False) for tile in tiles]),
+        math.ceil(_TASK_S / (edges[1] - edges[0])),
+    )
+
+    def groups() -> list[tuple[int, _Group]]:
+        found = []
+        for first in range(0, count, step):
+            part = edges[first : first + step + 1]
+            within = np.flatnonzero((spans[:, 0] < part[-1]) & (spans[:, 1] >= part[0]))
+            if len(within) > _MOST_TILES:
+                within = np.sort(np.random.default_rng(0).permutation(within)[:_MOST_TILES])
+            views = ([store.view(tiles[i], [0]) for i in within] for store in (source, reference))
+            found.append((first, _Group(part, *views)))
+        return found
+
+    fits = workspace.summed(_fit_group, groups, np.zeros((count, _FIT)))
+    return _as_fit(run, source, 0.5 * (edges[1:] + edges[:-1]), fits, "points")
+
+
+def align_poles(run: Run, source: Store, reference: Store, workspace: Workspace) -> Fit:
+    tiles = [tile for tile in source.tiles if reference.reaches(tile)]
+    views = [store.view(tile, [0]) for store in (source, reference) for tile in tiles]
+    found = workspace.pool.map(poles_in, views, workspace.progress)
+    ours, theirs = np.concatenate(found[: len(tiles)]), np.concatenate(found[len(tiles) :])
+    fits = (
+        icp(ours, np.zeros(len(ours), int), 1, theirs) if len(ours) and len(theirs) else np.zeros((1, _FIT))
+    )
+    return _as_fit(run, source, np.array([np.mean(source.span)]), fits, "poles")

@@ -1,0 +1,155 @@
+"""All sections' corrections at once, from their information matrices and a prior that is learnt from them.
+
+Each of the six parts of the correction has a rate that wanders, and a random walk of its own. The strength of
+both is found by maximum likelihood. Between any two sections there may also be a jump, if the evidence for one
+is strong. The normal equations are banded, so time and memory are linear in the number of sections.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.ndimage import maximum_filter1d
+
+from msnav.geometry.arrays import Array
+from msnav.geometry.compiled import kernel
+
+_STATE = 12  # a section's correction, then its rate
+_BAND = 2 * _STATE
+# These share a strength, so that what is plain across the track tells how smooth it is along the track.
+_GROUPS = np.array([0, 0, 1, 2, 2, 3])  # level shift, height, tilt, heading
+_WALK_M2_S = (0.0005**2, 0.002**2, 0.05**2)  # least, first and most
+_WANDER_M2_S3 = (0.001**2, 0.03**2, 3.0**2)
+# With no data the correction fades to nothing: it has about this size and rate, over about this time.
+_USUAL_M, _USUAL_M_S, _MEMORY_S = np.array([1.0, 1.0, 1.0, 0.1, 0.1, 0.2]), 0.5, 60.0
+_JUMP_M = np.array([0.2, 0.2, 0.2, 0.02, 0.02, 0.02])
+_JUMP_EVIDENCE = 15.0  # the logarithm of the Bayes factor; high, as real errors have long tails
+_SMALLEST_JUMP_M = 0.02
+_JUMP_REACH = 10  # sections within which only the likeliest jump is taken at a time
+_ROUNDS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    values: Array  # (n, 6)
+    covariances: Array  # (n, 6, 6)
+    jumps: Array  # (n - 1,) whether there is one after each section
+
+
+@kernel
+def _invert_band(factor: Array) -> Array:
+    """The same band of the inverse, from a lower Cholesky factor, by Takahashi's recurrence."""
+    size = len(factor)
+    inverse = np.zeros_like(factor)
+    for column in range(size - 1, -1, -1):
+        reach, pivot = min(_BAND, size - column), factor[column, 0]
+        for i in range(reach - 1, -1, -1):
+            total = 1.0 / pivot if i == 0 else 0.0
+            for k in range(1, reach):
+                total -= factor[column, k] * inverse[column + min(i, k), abs(i - k)]
+            inverse[column, i] = total / pivot
+    return inverse
+
+
+def _block(inverse: Array, count: int, row: int, column: int) -> Array:
+    """(count, 6, 6) of the covariance, at these offsets from each section's first unknown."""
+    rows, columns = row + np.arange(6)[:, None], column + np.arange(6)
+    starts = _STATE * np.arange(count)[:, None, None]
+    return inverse[starts + np.minimum(rows, columns), np.abs(rows - columns)]
+
+
+class Smoother:
+    """``centre`` (n, 6) is what the correction fades to, and ``loose`` (n - 1,) a variance added to steps."""
+
+    def __init__(self, seconds: Array, centre: Array, loose: Array) -> None:
+        self._count, self._centre, self._loose = len(seconds), centre, loose[:, None]
+        self._steps = steps = np.diff(seconds)[:, None]
+        self._walk, self._wander = np.full(6, _WALK_M2_S[1]), np.full(6, _WANDER_M2_S3[1])
+        self._jumps = np.zeros(self._count - 1, bool)
+        # What the prior holds near zero between two sections, as offsets of unknowns and their factors.
+        one = np.ones_like(steps)
+        self._slip = ((0, -one), (6, -0.5 * steps), (12, one), (18, -0.5 * steps))
+        self._turn = ((6, -one), (18, one))
+
+    def solve(self, information: Array, gradient: Array, current: Array, learn: bool) -> Solution:
+        """``gradient`` is taken at ``current``. Jumps and the prior's strength are sought if ``learn``."""
+        target = gradient + (information @ current[:, :, None])[:, :, 0]
+        state, inverse = self._posterior(information, target)
+        for _ in range(_ROUNDS if learn else 0):
+            slips, turns = (self._link(state, inverse, terms) for terms in (self._slip, self._turn))
+            if not self._revise_jumps(*slips):
+                slip_variances, turn_variances = self._variances()
+                plain = ~self._jumps & (self._loose[:, 0] == 0)
+                self._walk = _strength(self._walk, *slips, slip_variances, plain, _WALK_M2_S)
+                self._wander = _strength(self._wander, *turns, turn_variances, plain, _WANDER_M2_S3)
+            state, inverse = self._posterior(information, target)
+        return Solution(
+            state.reshape(-1, _STATE)[:, :6], _block(inverse, self._count, 0, 0), self._jumps.copy()
+        )
+
+    def _variances(self) -> tuple[Array, Array]:
+        steps = self._steps
+        slip = self._walk * steps + self._wander * steps**3 / 12.0 + self._loose
+        return slip + self._jumps[:, None] * _JUMP_M**2, self._wander * steps
+
+    def _posterior(self, information: Array, target: Array) -> tuple[Array, Array]:
+        band, right = np.zeros((self._count, _STATE, _BAND)), np.zeros((self._count, _STATE))
+        for i, j in zip(*np.tril_indices(6), strict=True):
+            band[:, j, i - j] = information[:, i, j]
+        durations = np.minimum(np.r_[self._steps[:1], self._steps], _MEMORY_S)
+        share = durations / min(durations.sum(), _MEMORY_S)
+        band[:, :6, 0] += share / _USUAL_M**2
+        band[:, 6:, 0] += share / _USUAL_M_S**2
+        right[:, :6] = target + share / _USUAL_M**2 * self._centre
+        for terms, variances in zip((self._slip, self._turn), self._variances(), strict=True):
+            for number, (column, factor) in enumerate(terms):
+                later, first = divmod(column, _STATE)
+                for row, other in terms[number:]:
+                    band[later : self._count - 1 + later, first : first + 6, row - column] += (
+                        factor * other / variances
+                    )
+        root = cholesky_banded(band.reshape(-1, _BAND).T, lower=True, overwrite_ab=True, check_finite=False)
+        return cho_solve_banded((root, True), right.ravel()), _invert_band(np.ascontiguousarray(root.T))
+
+    def _link(
+        self, state: Array, inverse: Array, terms: tuple[tuple[int, Array], ...]
+    ) -> tuple[Array, Array]:
+        """The (n - 1, 6) estimate of a sum of terms between sections, and its covariance."""
+        count = self._count - 1
+        starts = _STATE * np.arange(count)[:, None] + np.arange(6)
+        value, covariance = np.zeros((count, 6)), np.zeros((count, 6, 6))
+        for row, factor in terms:
+            value += factor * state[starts + row]
+            for column, other in terms:
+                covariance += (factor * other)[:, :, None] * _block(inverse, count, row, column)
+        return value, covariance
+
+    def _revise_jumps(self, slips: Array, covariances: Array) -> bool:
+        """Drop the jumps that came out small, or else add the likeliest. Says whether anything changed."""
+        small = self._jumps & (np.linalg.norm(slips[:, :3], axis=1) < 0.5 * _SMALLEST_JUMP_M)
+        # What all other sections say of each step, in units of a usual jump: the score, and its information.
+        scale = _JUMP_M / self._variances()[0]
+        scores = (scale * slips)[:, :, None]
+        known = (scale * _JUMP_M)[:, :, None] * np.eye(6) - scale[:, :, None] * covariances * scale[
+            :, None, :
+        ]
+        sizes = np.linalg.solve(known + np.eye(6), scores)
+        evidence = 0.5 * ((scores * sizes).sum(axis=(1, 2)) - np.linalg.slogdet(known + np.eye(6))[1])
+        evidence[self._jumps] = 0.0
+        large = np.linalg.norm(sizes[:, :3, 0] * _JUMP_M[:3], axis=1) > _SMALLEST_JUMP_M
+        best = evidence == maximum_filter1d(evidence, 2 * _JUMP_REACH + 1)
+        new = best & large & (evidence > max(_JUMP_EVIDENCE, 0.25 * evidence.max()))
+        self._jumps = self._jumps & ~small | new
+        return bool(small.any() or new.any())
+
+
+def _strength(
+    now: Array, values: Array, covariances: Array, variances: Array, used: Array, bounds: tuple[float, ...]
+) -> Array:
+    """One step of Fellner and Schall's iteration: what the data moved, over what it was free to move."""
+    moved = (values**2 / variances)[used].sum(axis=0)
+    free = (1.0 - np.diagonal(covariances, axis1=1, axis2=2) / variances)[used].sum(axis=0)
+    ratios = (np.bincount(_GROUPS, moved) + 0.1) / (np.maximum(np.bincount(_GROUPS, free), 0.0) + 0.1)
+    return np.clip(now * ratios[_GROUPS], bounds[0], bounds[-1])
