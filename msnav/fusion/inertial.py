@@ -1,7 +1,7 @@
 """The filter around the mechanization: prediction, output, and the ways to start again when lost."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,7 @@ class Start:
     velocity: Array
     sigmas: Array  # (9,) position, velocity, attitude
     heading_known: bool
+    angular_rate: Array = field(default_factory=lambda: np.zeros(3))
 
 
 class Output(NamedTuple):
@@ -101,6 +102,8 @@ class InertialFilter:
         # The start is on the other sensors' clock, so a late IMU was a little further back.
         per_second = np.zeros(len(kalman.values))
         per_second[layout.CLOCK], per_second[:3] = 1.0, -start.velocity
+        per_second[ATTITUDE : ATTITUDE + 3] = -start.pose.rotation @ start.angular_rate
+        self.recent[RATE : RATE + 3] = start.angular_rate
         kalman.covariance += clock_sigma**2 * np.outer(per_second, per_second)
 
     def predict(self, buffer: ImuBuffer, stamp: int) -> None:

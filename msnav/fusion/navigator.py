@@ -126,7 +126,7 @@ class Navigator:
                 "Correct start.time_s, or leave it out."
             )
         if given and horizon >= given.stamp:
-            self._launch(start.given(given, settings.fusion.start_sigma))
+            self._launch(start.given(given, settings.fusion.start_sigma, imu))
             self._gnss = GnssEpochs(settings.gnss, given.frame, self.counts)
         elif not given and (flushing or imu.latest - first > settings.fusion.max_lag_s * SECOND):
             # That wait gave an InitialState the time to arrive.

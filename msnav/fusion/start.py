@@ -16,14 +16,19 @@ from msnav.measurements import InitialState
 LEVELLING = 3 * SECOND // 10  # the stretch of specific force that a start is levelled on
 ANY_SPEED = 20.0  # m/s, one sigma
 ANY_TILT = 0.15  # radians, as an acceleration during levelling cannot be told from a tilt
+_NEAR = SECOND // 16  # reaches a sample of a 10 Hz IMU
 _FRAME_SIGMA = 1e-4  # of a position or heading that is exact by definition
 
 
-def given(state: InitialState, sigma: StartSigma) -> Start:
+def given(state: InitialState, sigma: StartSigma, imu: ImuBuffer) -> Start:
     attitude = np.radians((sigma.tilt_deg, sigma.tilt_deg, sigma.heading_deg))
     position = max(sigma.position_m, state.position_sigma or 0.0)
     sigmas = np.array((*[position] * 3, *[sigma.velocity_m_s] * 3, *attitude))
-    return Start(state.stamp, state.frame, Pose(state.attitude, np.zeros(3)), state.velocity, sigmas, True)
+    near = imu.between(state.stamp - _NEAR, state.stamp + _NEAR)
+    rate = near[:, :3].mean(axis=0) if len(near) else np.zeros(3)
+    return Start(
+        state.stamp, state.frame, Pose(state.attitude, np.zeros(3)), state.velocity, sigmas, True, rate
+    )
 
 
 def at_fix(fix: Position, frame: LocalFrame, imu: ImuBuffer, settings: GnssSettings) -> Start | None:

@@ -26,7 +26,7 @@ def warm_up(settings: FilterSettings | None = None, sensors: frozenset[str] = fr
     sections = settings or _Defaults()
     frame, level = LocalFrame(0.0, 0.0, 0.0), Pose.identity()
     imu, counts = ImuBuffer(), Counter[str]()
-    begin = start.given(InitialState(0, frame, level.rotation, np.zeros(3)), sections.fusion.start_sigma)
+    begin = start.given(InitialState(0, frame, level.rotation, np.zeros(3)), sections.fusion.start_sigma, imu)
     cascade = Cascade(begin, sections, sensors, False, counts)
     for stamp in (0, TICK):
         cascade.predict(imu, stamp)

@@ -114,7 +114,8 @@ def test_nothing_is_taken_from_a_direction_that_the_source_says_it_cannot_see(dr
     def tunnel(seconds, step):
         if not 25 < seconds < 40:
             return step, None
-        return Pose(step.rotation, step.translation * (0.5, 1, 1)), np.diag((0.5, 0, 0, 0, 0, 0))
+        along = rotations.from_rotvec(0.5 * rotations.to_rotvec(step.rotation))[:, 0]
+        return Pose(step.rotation, step.translation - 0.3 * along), np.diag((0.5, 0, 0, 0, 0, 0))
 
     run = fuse(drive, odometry(drive, "lidar", alter=tunnel))
     assert within_3_sigma(drive, run.fused) > 0.95
