@@ -31,8 +31,8 @@ class Start:
 def search(patches: Patches, surfels: SurfelMap, predicted: Pose, covariance: Array, up: Array) -> Start:
     """The level shift of ``predicted`` that most clusters vote for, within its (6, 6) covariance.
 
-    Votes are counted by cluster, so a lorry alongside has less say than one lamp post. They are counted along
-    and across the scene apart, and multiplied, so long walls cannot outvote the few things that face the travel.
+    Votes are counted by cluster, so a lorry alongside has less say than one lamp post. Those along and across
+    the scene are multiplied, so long walls cannot outvote the few things that face the travel.
     """
     floor = patches.normals[patches.clusters < 0].sum(axis=0) + up
     level = level_axes(floor / np.linalg.norm(floor))[:2]

@@ -30,7 +30,7 @@ EMPTY = 1e9
 
 
 def segment_ground(points: Array, origin: Array, up: Array) -> Array:
-    """Mark the ground among (n, 3) finite float32 points, given the sensor's place and roughly which way is up."""
+    """Mark the ground among (n, 3) finite float32 points, given the sensor's place and a rough ``up``."""
     bins = np.empty(len(points), np.int32)
     ranges, heights = np.empty((2, len(points)), f32)
     for _ in range(2):

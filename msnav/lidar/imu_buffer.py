@@ -48,7 +48,7 @@ class ImuBuffer:
         self._size += 1
 
     def covers(self, stamp: int) -> bool:
-        """Whether the stream has got as far as ``stamp``. A stray stamp from the far future does not count."""
+        """Whether the stream has got as far as ``stamp``. A stray stamp far ahead does not count."""
         at = int(self._stamps[: self._size].searchsorted(stamp))
         return at < self._size and (self._stamps[at] - stamp < MAX_INTERVAL * SECOND or at < self._size - 1)
 
@@ -63,7 +63,7 @@ class ImuBuffer:
 
 @kernel
 def integrate(times: Array, values: Array, start: float, end: float, state: Array, path: Array) -> float:
-    """Advance ``state`` from ``start`` to ``end``, in either direction, and write its poses into (k, 3, 4) ``path``.
+    """Advance ``state`` from ``start`` to ``end``, either way, and write its poses into (k, 3, 4) ``path``.
 
     Where there are no samples the body keeps its speed and its rate of turn. Returns the share of such steps.
     """

@@ -71,14 +71,12 @@ def assess(match: Match, patches: Patches, shapes: Shapes, dt: float) -> Assessm
     _hear_witnesses(sums, shapes.movable, match.directions, scatter, witnesses)
 
     floor = np.diag((UNSEEN_SIGMAS * dt) ** -2.0)
-    inverse = np.linalg.inv(match.information / CORRELATION + floor)
-    fit = inverse + inverse @ scatter @ inverse / CORRELATION**2  # the sandwich: faces that disagree widen it
-    fit[3:, 3:] += MIN_TURN_SIGMA**2 * np.eye(3)
+    fit, information, unseen = _fit_covariance(match, scatter, floor)
     return Assessment(
         feature_covariance=np.linalg.inv(_feature_information(match, patches, shapes, faces) + floor[:3, :3]),
         fit_covariance=fit,
-        information=np.linalg.inv(fit) - floor,
-        unseen=np.linalg.solve(fit + np.diag(SEEN_SIGMAS**2), fit),
+        information=information,
+        unseen=unseen,
         witnesses=witnesses,
         unmatched_landmarks=0 if witnesses[0].any() else _fixed_clusters_facing(patches, match),
         rmse=math.sqrt(squares / matched) if matched else math.inf,
@@ -88,10 +86,22 @@ def assess(match: Match, patches: Patches, shapes: Shapes, dt: float) -> Assessm
 
 
 def shape_information(normals: Array, axes: Array) -> Array:
-    """The sum of the inverse covariances of surfaces with these unit normals and poles with these unit axes."""
+    """The summed inverse covariances of surfaces with these unit normals and poles with these axes."""
     tight, loose = TIGHT_SIGMA**-2, LOOSE_SIGMA**-2
     everywhere = (loose * len(normals) + tight * len(axes)) * np.eye(3)
     return everywhere + (tight - loose) * (normals.T @ normals - axes.T @ axes)
+
+
+def _fit_covariance(match: Match, scatter: Array, floor: Array) -> tuple[Array, Array, Array]:
+    """The covariance, the information and the unseen directions, as in ``Assessment``."""
+    inverse = np.linalg.inv(match.information + CORRELATION * floor)
+    fit = CORRELATION * inverse + inverse @ scatter @ inverse  # the sandwich: faces that disagree widen it
+    fit[3:, 3:] += MIN_TURN_SIGMA**2 * np.eye(3)
+    unseen = np.linalg.solve(fit + np.diag(SEEN_SIGMAS**2), fit)
+    # An error along an unseen direction carries into the others: in a bend of a tunnel, into the heading.
+    carry = (np.eye(6) - unseen) @ inverse @ match.leak @ unseen[:3]
+    forward, back = np.eye(6) - carry, np.linalg.inv(np.eye(6) - carry)
+    return forward @ fit @ forward.T, back.T @ (np.linalg.inv(fit) - floor) @ back, unseen
 
 
 def _fixed_clusters_facing(patches: Patches, match: Match) -> int:
@@ -183,7 +193,7 @@ def _sum_surfaces(
     surfaces: Array,
     hits: Array,
 ) -> int:
-    """Sum the normals by face and tile, through a hash ``table`` of keys and rows. Counts each cluster's hits."""
+    """Sum the normals by face and tile, through a hash ``table``, and count each cluster's matches."""
     count = 0
     for i in range(len(points)):
         if weights[i] > 0.0 and clusters[i] >= 0:

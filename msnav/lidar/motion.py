@@ -44,7 +44,7 @@ class MotionModel:
         self._state = np.vstack((np.eye(3), np.zeros((6, 3))))
         self._covariance = np.diag(np.repeat(_START_SIGMAS, 3) ** 2)
         self._levelled = False
-        self._dt = 0.0
+        self.dt = 0.0  # s of the last step
         self._shake = 0.0  # m2/s3: how fast the predicted velocity's variance grows
         self.stamp: int | None = None
         self.adrift = True  # the velocity is too uncertain to tell what stands still from what moves
@@ -75,8 +75,8 @@ class MotionModel:
         if not self._levelled and recent.any():
             self._state[GRAVITY] = -self._state[:3] @ values[recent, 3:].mean(axis=0)
             self._levelled = True
-        self.stamp, self._dt = stamp, max(stamp - before, 0) / SECOND
-        if 0.0 < self._dt <= MAX_COAST:
+        self.stamp, self.dt = stamp, max(stamp - before, 0) / SECOND
+        if 0.0 < self.dt <= MAX_COAST:
             self._propagate(times, values)
         else:
             self.forget_velocity()
@@ -101,7 +101,7 @@ class MotionModel:
         state[:3] = 1.5 * rotation - 0.5 * rotation @ rotation.T @ rotation  # keeps it orthonormal
         state[POSITION] = pose.translation
         state[VELOCITY:RATE] += change[6:].reshape(4, 3)
-        state[RATE] += innovation[3:] @ rotation / self._dt
+        state[RATE] += innovation[3:] @ rotation / self.dt
         return self._sweep_change(innovation, change)
 
     def anchor(self) -> None:
@@ -134,10 +134,10 @@ class MotionModel:
 
     def _sweep_change(self, innovation: Array, change: Array) -> tuple[Array, Array]:
         rotation = self._state[:3]
-        return change[_V] @ rotation, self.blind_share * innovation[3:] @ rotation / self._dt - change[_BG]
+        return change[_V] @ rotation, self.blind_share * innovation[3:] @ rotation / self.dt - change[_BG]
 
     def _propagate(self, times: Array, values: Array) -> None:
-        state, dt = self._state, self._dt
+        state, dt = self._state, self.dt
         rotation, velocity, rate = state[:3].copy(), state[VELOCITY].copy(), state[RATE].copy()
         path = np.empty((math.ceil(dt / STEP) + 1, 3, 4))
         self.blind_share = blind = integrate(times, values, -dt, 0.0, state, path)

@@ -152,7 +152,7 @@ def _plain(values: Array) -> Array:
 
 
 def _check_for_profiler(points: Array, settings: LidarSettings) -> bool:
-    """Raise if all rays lie in one wide fan. Returns True if they clearly do not, False if it is too soon to say."""
+    """Raise if all rays lie in one wide fan. True if they clearly do not, False if it is too soon to say."""
     points = points[:: 1 + 6 * (len(points) > 20_000)].astype(float)
     ranges = np.linalg.norm(points, axis=1)
     usable = (ranges >= settings.min_range_m) & (ranges <= settings.max_range_m)

@@ -232,7 +232,7 @@ def _fit_rails(
 
 @kernel
 def _keep_sound(numbers: Array, centres: Array, normals: Array, kept: Array) -> int:
-    """Move the patches that have a normal to the front, but for steep ones on the ground. Lists them in ``kept``."""
+    """Move the patches with a normal to the front, but for steep ones on the ground, and list them."""
     x = y = z = 0.0
     for k in range(len(numbers)):
         if numbers[k] < 0:

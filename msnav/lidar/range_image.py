@@ -123,7 +123,7 @@ def _count_directions(steps: Array, turns: Array, histogram: Array, sectors: Arr
 
 @kernel
 def _choose_rows(histogram: Array, height: int, row_of_step: Array) -> tuple[int, int]:
-    """Open a row at each occupied elevation that the last row does not reach. Also the fullest row's count."""
+    """Open a row at each occupied elevation past the last row. Returns the rows and the fullest's count."""
     rows, end, count, fullest = 0, 0, 0, 0
     for step in range(len(histogram)):
         if histogram[step] > 0 and step >= end:

@@ -33,6 +33,7 @@ WEAK_SHARE = 0.1  # of all information on position, under which a direction is w
 class Match:
     pose: Pose  # map from body
     information: Array  # (6, 6) from the scan alone, as if its pairs were independent
+    leak: Array  # (6, 3) how the normal equations would change with a shift along the weak directions
     directions: Array  # (3, 3) rows: the principal directions of position, weakest first
     jacobians: Array  # (k, 6) of each patch's residual
     residuals: Array  # (k,) m; NaN where a patch has no surfel
@@ -50,7 +51,7 @@ def register(
 ) -> Match:
     """Find the pose. The prediction and its (6, 6) covariance hold the directions that the scan leaves free.
 
-    It starts from ``start`` if a search has found one. The scan has no say in the ``ignored`` directions (rows).
+    It begins at ``start`` if one is given. The scan has no say in the ``ignored`` directions (rows).
     """
     prior = np.linalg.inv(covariance)
     variances = covariance.diagonal()
@@ -72,7 +73,7 @@ def register(
         strengths, vectors = np.linalg.eigh(scatter)
         directions = vectors.T.copy()
         weak = directions[: np.count_nonzero(strengths < WEAK_SHARE * strengths.sum())]
-        information, gradient = _linearize(
+        information, gradient, leak = _linearize(
             patches.points, planes, pose.rotation, weak, residuals, weights, jacobians
         )
         step = -np.linalg.solve(information + prior, gradient + prior @ difference(pose, predicted))
@@ -81,7 +82,7 @@ def register(
         if size < CONVERGED and slack < MIN_SLACK:
             break
         moved, slack = moved + size, max(SHRINK * slack, min(slack, size))
-    return Match(pose, information, directions, jacobians, residuals, weights, slots)
+    return Match(pose, information, leak, directions, jacobians, residuals, weights, slots)
 
 
 def difference(pose: Pose, reference: Pose) -> Array:
@@ -144,12 +145,12 @@ def _linearize(
     residuals: Array,
     weights: Array,
     jacobians: Array,
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """The normal equations. Only surfaces that really face a weak direction may speak about it.
 
     Otherwise the noise in thousands of normals on a tunnel's walls adds up to a false grip along the tunnel.
     """
-    information, gradient = np.zeros((6, 6)), np.zeros(6)
+    information, gradient, leak = np.zeros((6, 6)), np.zeros(6), np.zeros((6, 3))
     for i in range(len(points)):
         a, b, c = planes[i, 0], planes[i, 1], planes[i, 2]
         for k in range(len(weak)):
@@ -161,9 +162,12 @@ def _linearize(
         for row in range(6):
             jacobians[i, row] = jacobian[row]
         if weights[i] > 0.0:
+            removed = (planes[i, 0] - a, planes[i, 1] - b, planes[i, 2] - c)
             for row in range(6):
                 weighted = weights[i] * jacobian[row]
                 gradient[row] += weighted * residuals[i]
                 for column in range(6):
                     information[row, column] += weighted * jacobian[column]
-    return information, gradient
+                for axis in range(3):
+                    leak[row, axis] += weighted * removed[axis]
+    return information, gradient, leak

@@ -37,7 +37,7 @@ def cross(a: Triple, b: Triple) -> Triple:
 def thinnest_axis(xx: float, xy: float, xz: float, yy: float, yz: float, zz: float, guess: Triple) -> Triple:
     """The unit eigenvector of a covariance's smallest eigenvalue, on the side of ``guess``.
 
-    Inverse iteration with the adjugate. It is exact for a flat cloud, and stays near the guess for a round one.
+    Inverse iteration with the adjugate. It is exact for a flat cloud, and near the guess for a round one.
     """
     a, b, c = yy * zz - yz * yz, xz * yz - xy * zz, xy * yz - xz * yy
     d, e, f = xx * zz - xz * xz, xy * xz - xx * yz, xx * yy - xy * xy

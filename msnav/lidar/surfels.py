@@ -1,4 +1,4 @@
-"""The local map: small planes (surfels) of two sizes. The coarse ones serve where scan lines lie far apart."""
+"""The local map: small planes (surfels) of two sizes. Coarse ones serve where scan lines lie far apart."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ class SurfelMap:
     def nearest(self, patches: Patches, pose: Pose, reach: float) -> tuple[Array, Array]:
         """Each patch's slot, and its surfel's normal, offset (normal . point on it) and variance: (k, 5).
 
-        The variance is infinite where there is no surfel to use. ``reach`` is how far to look along the normal.
+        The variance is infinite where there is no surfel to use. ``reach`` is how far off the plane to look.
         """
         cells = int(reach / table.DEPTH + 0.5)
         slots, planes = np.empty(len(patches), np.int64), np.empty((len(patches), 5))

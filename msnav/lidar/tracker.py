@@ -22,16 +22,17 @@ from msnav.lidar.surfels import SurfelMap
 from msnav.measurements import OdometryUpdate, Scan
 
 MAX_FAILURES = 3  # scans in a row that do not fit, after which the map starts afresh
+MAX_STEP = 2.0  # s without a scan added to the map, after which it does too
 MAX_DOUBTS = 8  # scans in a row in which landmarks are seen but never matched: the velocity must be wrong
-MAX_STEP = 2.0  # s without a scan in the map, after which it does too
+MIN_LANDMARKS = 2
 MAX_SIGMA_WITHOUT_SEARCH = 0.15  # m of the predicted position
 # What a face of a fixed and of a movable thing counts for; a direction is seen if they add up to one.
+# With no velocity to go by, traffic looks like a world that stands still.
 WITNESS_WEIGHTS = (1.0, 0.25)
-WITNESS_WEIGHTS_ADRIFT = (
-    1.0,
-    0.08,
-)  # with no velocity to go by, traffic looks like a world that stands still
+WITNESS_WEIGHTS_ADRIFT = (1.0, 0.08)
+MAX_CORRIDOR_RATIO = 0.3  # of the information along a corridor to that across it
 MAX_SKEW = 0.02  # m left in a scan by the prediction's error, beyond which it is registered again
+TYPICAL_RANGE = 10.0  # m
 
 
 class Tracker:
@@ -58,71 +59,62 @@ class Tracker:
         return self._motion.blind_share > 0.5
 
     def process(self, scan: Scan, stamp: int, half_sweep: float) -> OdometryUpdate:
-        """Estimate the body's motion up to ``stamp``, the middle of a sweep that lasts twice ``half_sweep`` seconds."""
+        """Estimate the body's motion up to ``stamp``, which lies ``half_sweep`` seconds into the scan."""
         motion = self._motion
-        before, dt = motion.pose, (stamp - (stamp if motion.stamp is None else motion.stamp)) / SECOND
+        before = motion.pose
         sweep = motion.predict(stamp, (stamp - scan.stamp) / SECOND, half_sweep)
         parts = segment(scan, sweep, motion.up, self._settings)
         patches = select_patches(parts)
         self.latest = scan, parts
         if len(patches) < MIN_MATCHED:
             return self._reject(stamp, "empty")
-        if self._last_added is None or not 0 < stamp - self._last_added[0] <= MAX_STEP * SECOND or dt <= 0.0:
+        if not self._map_is_recent(stamp):
             return self._restart(stamp, patches)
-        patches, match, verdict = self._locate(patches, parts, dt)
+        patches, match, verdict = self._locate(patches, parts)
         if not verdict.valid:
-            self._failures += 1
-            if self._failures < MAX_FAILURES and self._map.scans > 1:
-                return self._reject(stamp, "no_fit")
-            motion.forget_velocity()
-            return self._restart(stamp, patches)
-        covariance = _in_halfway_axes(verdict.covariance(self._last_covariance), before, match.pose)
-        covariance[:3, :3] += 2.0 * motion.skew_variance(half_sweep) * np.eye(3)
-        self._last_covariance = verdict.fit_covariance
-        self._doubts = self._doubts + 1 if verdict.unmatched_landmarks >= 2 and not motion.adrift else 0
-        if self._doubts >= MAX_DOUBTS:
-            motion.forget_velocity()
+            return self._fail(stamp, patches)
+        self._check_velocity(verdict)
         self._add(stamp, patches, match.slots)
-        self._counts["lidar.valid"] += 1
-        return OdometryUpdate.from_step("lidar", stamp, before, motion.pose, dt, covariance)
+        return self._accept(stamp, before, verdict, half_sweep)
 
-    def _locate(self, patches: Patches, parts: Segmentation, dt: float) -> tuple[Patches, Match, Assessment]:
+    def _map_is_recent(self, stamp: int) -> bool:
+        if self._last_added is None or self._motion.dt == 0.0:
+            return False
+        return 0 < stamp - self._last_added[0] <= MAX_STEP * SECOND
+
+    def _locate(self, patches: Patches, parts: Segmentation) -> tuple[Patches, Match, Assessment]:
         """Register the scan, and if it fits, correct the motion model and the scan's deskew."""
         motion, start = self._motion, None
         predicted, prior = motion.pose, motion.pose_covariance
         if prior[:3, :3].trace() > MAX_SIGMA_WITHOUT_SEARCH**2:
             start = search(patches, self._map, predicted, prior, parts.up)
-        match, verdict = self._match(patches, parts, dt, start)
+        match, verdict = self._match(patches, parts, start)
         if not verdict.valid:
             return patches, match, verdict
         velocity, rate = motion.sweep_change(match.pose, verdict)
         half_sweep = 0.5 * (parts.sweep.end - parts.sweep.start)
-        if half_sweep * (np.linalg.norm(velocity) + 10.0 * np.linalg.norm(rate)) > MAX_SKEW:
+        if half_sweep * (np.linalg.norm(velocity) + TYPICAL_RANGE * np.linalg.norm(rate)) > MAX_SKEW:
             if motion.adrift:
                 self._rebuild_map(velocity, rate)
-            match, verdict = self._match(
-                patches.reskewed(velocity, rate), parts, dt, Start(match.pose, start and start.doubt)
-            )
+            start = Start(match.pose, None if start is None else start.doubt)
+            match, verdict = self._match(patches.reskewed(velocity, rate), parts, start)
         if verdict.valid:
             patches = patches.reskewed(*motion.correct(match.pose, verdict))
         return patches, match, verdict
 
-    def _match(
-        self, patches: Patches, parts: Segmentation, dt: float, start: Start | None
-    ) -> tuple[Match, Assessment]:
+    def _match(self, patches: Patches, parts: Segmentation, start: Start | None) -> tuple[Match, Assessment]:
         """Register, and once more without the patches that face a direction with too few witnesses."""
         predicted, prior = self._motion.pose, self._motion.pose_covariance
-        match = register(patches, self._map, predicted, prior, start and start.pose)
-        verdict = assess(match, patches, parts.shapes, dt)
-        doubtful = (
-            verdict.witnesses @ (WITNESS_WEIGHTS_ADRIFT if self._motion.adrift else WITNESS_WEIGHTS) < 1.0
-        )
+        match = register(patches, self._map, predicted, prior, None if start is None else start.pose)
+        verdict = assess(match, patches, parts.shapes, self._motion.dt)
+        weights = WITNESS_WEIGHTS_ADRIFT if self._motion.adrift else WITNESS_WEIGHTS
+        doubtful = verdict.witnesses @ weights < 1.0
         if start is not None and start.doubt is not None:
-            doubtful[np.abs(match.directions @ start.doubt).argmax()] = True
-        doubtful[2] = False
+            doubtful |= _in_doubt(match, start.doubt)
+        doubtful[2] = False  # the strongest direction is what made the scan fit
         if doubtful.any():
             match = register(patches, self._map, predicted, prior, match.pose, match.directions[doubtful])
-            verdict = assess(match, patches, parts.shapes, dt)
+            verdict = assess(match, patches, parts.shapes, self._motion.dt)
         return match, verdict
 
     def _rebuild_map(self, velocity: Array, rate: Array) -> None:
@@ -132,12 +124,34 @@ class Tracker:
         self._map.clear()
         self._map.add(patches.reskewed(velocity, rate), pose)
 
+    def _check_velocity(self, verdict: Assessment) -> None:
+        """Ground and walls fit at any speed, so a wrong velocity shows only in landmarks that never match."""
+        self._doubts = self._doubts + 1 if verdict.unmatched_landmarks >= MIN_LANDMARKS else 0
+        if self._doubts >= MAX_DOUBTS:
+            self._motion.forget_velocity()
+
     def _add(self, stamp: int, patches: Patches, slots: Array | None = None) -> None:
         self._map.add(patches, self._motion.pose, slots)
         self._motion.anchor()
         self._last_added, self._failures = (stamp, patches, self._motion.pose), 0
         if self._motion.adrift:
             self._map.keep_latest()
+
+    def _accept(self, stamp: int, before: Pose, verdict: Assessment, half_sweep: float) -> OdometryUpdate:
+        pose = self._motion.pose
+        covariance = _in_halfway_axes(verdict.covariance(self._last_covariance), before, pose)
+        covariance[:3, :3] += 2.0 * self._motion.skew_variance(half_sweep) * np.eye(3)  # at both ends
+        self._last_covariance = verdict.fit_covariance
+        self._counts["lidar.valid"] += 1
+        return OdometryUpdate.from_step("lidar", stamp, before, pose, self._motion.dt, covariance)
+
+    def _fail(self, stamp: int, patches: Patches) -> OdometryUpdate:
+        """Keep a map of some standing through a few bad scans; else trust the scan, not the map."""
+        self._failures += 1
+        if self._failures < MAX_FAILURES and self._map.scans > 1:
+            return self._reject(stamp, "no_fit")
+        self._motion.forget_velocity()
+        return self._restart(stamp, patches)
 
     def _restart(self, stamp: int, patches: Patches) -> OdometryUpdate:
         self._map.clear()
@@ -150,6 +164,13 @@ class Tracker:
         self._counts[f"lidar.{reason}"] += 1
         self._last_covariance = self._motion.pose_covariance
         return OdometryUpdate.invalid("lidar", stamp, self._motion.pose)
+
+
+def _in_doubt(match: Match, doubt: Array) -> Array:
+    """Which of a match's directions a doubt of the search reaches. Only a corridor confines it to one."""
+    strengths = np.diagonal(match.directions @ match.information[:3, :3] @ match.directions.T)
+    reached = np.arange(3) == np.abs(match.directions @ doubt).argmax()
+    return reached | (strengths[0] > MAX_CORRIDOR_RATIO * strengths[1])
 
 
 def _in_halfway_axes(covariance: Array, before: Pose, after: Pose) -> Array:
