@@ -26,7 +26,7 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=["msnav", "msnav.*"]),
-    package_data={"msnav": ["py.typed"]},
+    package_data={"msnav": ["py.typed", "survey/fasteners/fasteners.onnx"]},
     data_files=[
         ("share/ament_index/resource_index/packages", ["resource/msnav"]),
         ("share/msnav", ["package.xml"]),
@@ -42,6 +42,7 @@ setup(
         "matplotlib",
         "numba>=0.59",
         "numpy",
+        "onnxruntime",
         "opencv-python-headless",
         "pydantic>=2.5",
         "pynmeagps",
@@ -66,6 +67,7 @@ setup(
             "ruff",
             "types-PyYAML",
         ],
+        "train": ["onnx", "torch>=2.5"],
         "benchmark": ["kiss-icp", "pypatchworkpp", "pytest", "python-ins", "rko-lio", "small_gicp"],
     },
     entry_points={

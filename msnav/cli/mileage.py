@@ -1,0 +1,73 @@
+"""msnav mileage"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from msnav.cli import options
+from msnav.cli.fasteners import Model
+from msnav.errors import InputError
+
+
+def mileage(
+    bag: Annotated[Path, typer.Argument(help="A bag with an IMU, an odometer and a profiler.")],
+    out: options.Out,
+    spacing: Annotated[
+        float | None, typer.Option(metavar="METRES", help="The sleepers' nominal spacing, such as 0.6.")
+    ] = None,
+    start: Annotated[
+        str | None, typer.Option(metavar="MILEAGE", help="At the first scan line, such as K660+0.97.")
+    ] = None,
+    descending: Annotated[bool, typer.Option("--descending", help="The mileage falls on the way.")] = False,
+    plates: Annotated[Path | None, typer.Option(metavar="CSV", help="Mileage plates, with times.")] = None,
+    control: Annotated[Path | None, typer.Option(metavar="CSV", help="Surveyed targets to fuse.")] = None,
+    check: Annotated[Path | None, typer.Option(metavar="CSV", help="Surveyed targets to compare.")] = None,
+    crs: Annotated[
+        str | None, typer.Option("--crs", metavar="CRS", help="Of the targets and the cloud. Default: UTM.")
+    ] = None,
+    model: Model = None,
+    tiles: Annotated[bool, typer.Option("--tiles", help="Keep the images of the track bed.")] = False,
+    no_cloud: Annotated[bool, typer.Option("--no-cloud", help="Do not write points.laz.")] = False,
+    config: options.Config = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Correct a railway survey's mileage by its fasteners, then smooth and georeference it."""
+    from msnav.cli.progress import progress_bar
+    from msnav.evaluation.mileage import summary, write_outcome
+    from msnav.formats import marks
+    from msnav.formats.crs import parse_crs
+    from msnav.formats.output import result_folder
+    from msnav.notes import noted
+    from msnav.rail_survey import Known, open_survey, survey, write_cloud
+    from msnav.survey.fasteners.detector import Detector
+
+    first = marks.parse_mileage(start, "--start") if start is not None else None
+    system = parse_crs(crs) if crs else None
+    with noted() as notes:
+        recording, scanner = open_survey(bag, config)
+        passed = marks.read_plates(plates, recording.span) if plates else []
+        _check_scale(spacing, len(passed) + (first is not None))
+        fused, compared = (
+            marks.read_targets(p, recording.span, system) if p else [] for p in (control, check)
+        )
+        known, detector = Known(spacing, first, passed, descending, fused, compared), Detector(model)
+        with result_folder(out, (*recording.inputs, plates, control, check, model), overwrite) as staging:
+            with progress_bar(f"Surveying {recording.name}") as progress:
+                folder = staging / "tiles" if tiles else None
+                outcome = survey(recording, scanner, known, detector, folder, progress)
+            outcome.run.notes = notes
+            figures = write_outcome(outcome, recording.reference(), staging)
+            if not no_cloud:
+                with progress_bar("Georeferencing") as progress:
+                    write_cloud(outcome, scanner, staging / "points.laz", system, progress)
+    print(f"{summary(figures)}\nReport: {out / 'mileage.html'}")
+
+
+def _check_scale(spacing: float | None, plates: int) -> None:
+    from msnav.survey.mileage.counting import PITCHES_M
+
+    if spacing is None and plates < 2:
+        raise InputError("Nothing gives the scale. Give --spacing, such as 0.6, or two plates with --plates.")
+    if spacing is not None and not PITCHES_M[0] <= spacing <= PITCHES_M[1]:
+        raise InputError(f"--spacing is {spacing:g}. Give metres, from {PITCHES_M[0]} to {PITCHES_M[1]}.")

@@ -1,0 +1,1 @@
+"""Find rail fasteners in pictures of the track bed."""

@@ -1,0 +1,1 @@
+"""Mileage along a railway, from its evenly spaced fasteners."""
