@@ -4,10 +4,9 @@ The drive never loops, since a loop would reset the nodes and hide what they hoa
 """
 
 import argparse
+import os
 import re
 import sys
-import tempfile
-from dataclasses import replace
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
@@ -17,7 +16,7 @@ from nav_msgs.msg import Path as PathMessage
 from tf2_msgs.msg import TFMessage
 
 from msnav.formats.config import load_settings
-from msnav.nodes import graph, journal
+from msnav.nodes import graph
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
 
@@ -31,33 +30,30 @@ def resident_mb(pid: int) -> float:
     return sum(int(kb) for kb in re.findall(r"Rss(?:Anon|File):\s+(\d+)", status)) / 1024
 
 
-def lidar_work(folder: Path) -> tuple[float, int]:
-    summary = journal.read_summary(folder, "lidar_node")
-    scans = summary["counts"]["lidar.scans"]
-    return summary["timing_ms"]["lidar_per_scan"] * scans, scans
+def cpu_ms(pid: int) -> float:
+    ticks = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+    return 1e3 * sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--minutes", type=float, default=6.0)
+    parser.add_argument("--minutes", type=float, default=3.0)
     minutes = parser.parse_args().minutes
     simulation = Simulation(load_scenario("street", duration_s=60 * minutes + 1))
     settings = load_settings(None, simulation.config, {"input": {"topics": {"stereo_pose": "stereo/pose"}}})
-    with tempfile.TemporaryDirectory() as folder, Rig() as rig:
-        members = graph.navigation(settings, simulation.sensors)
-        rig.start(
-            *(replace(member, parameters={**member.parameters, "journal": folder}) for member in members)
-        )
+    with Rig() as rig:
+        rig.start(*graph.navigation(settings, simulation.sensors))
         for topic, kind in (("fused/path", PathMessage), ("/tf", TFMessage)):
             rig.node.create_subscription(kind, topic, lambda _: None, 10, raw=True)
-        car = Vehicle(rig, simulation, settings, ROLES)
-        print(f"| Minute | {' | '.join(f'`{name}` (MB)' for name in rig.processes)} | Time a scan (ms) |")
-        print("|---" * (len(members) + 2) + "|")
-        rows, before = [], (0.0, 0)
+        car, lidar = Vehicle(rig, simulation, settings, ROLES), rig.processes["lidar_node"].pid
+        names = " | ".join(f"`{name}` (MB)" for name in rig.processes)
+        print(f"| Minute | {names} | `lidar_node`'s CPU time a scan (ms) |")
+        print("|---" * (len(rig.processes) + 2) + "|")
+        rows, before = [], (cpu_ms(lidar), 0)
         for stage in range(1, STAGES + 1):
             car.drive(60 * minutes / STAGES)
             rows.append([resident_mb(process.pid) for process in rig.processes.values()])
-            work = lidar_work(Path(folder))
+            work = cpu_ms(lidar), rig.count("lidar_node", "lidar.scans")
             cells = " | ".join(f"{mb:.1f}" for mb in rows[-1])
             scan_ms, before = (work[0] - before[0]) / (work[1] - before[1]), work
             print(f"| {stage * minutes / STAGES:g} | {cells} | {scan_ms:.1f} |", flush=True)
