@@ -23,12 +23,10 @@ PERIOD_STEPS = 300  # over which the source's usual time between poses is averag
 MOUNTING_WALK = 2e-5  # radians a root second
 DRIFT_TIME = 200.0  # seconds in which a steady drift may change by its own size
 
-# For each source: where some of its noises sit, the lowest factor on their variance, and the first one.
+# The lowest and the first factor on the variance of a source's translation, rotation and scale wander.
 # Drift builds up over minutes, which the noise estimator's few seconds understate: hence the floors.
-_WALKS = {
-    "lidar": ((layout.WALK, 3, 0.03, 1.0), (layout.WALK + 3, 3, 0.3, 1.0), (layout.WANDER, 1, 0.02, 0.1)),
-    "stereo": ((layout.WALK, 3, 1.0, 9.0), (layout.WALK + 3, 3, 2.0, 2.0), (layout.WANDER, 1, 1.0, 16.0)),
-}
+_WALKS = {"lidar": ((0.03, 1.0), (0.3, 1.0), (0.02, 0.1)), "stereo": ((1.0, 9.0), (2.0, 2.0), (1.0, 16.0))}
+_USUAL_SCALE_PPM = {"lidar": 1000.0, "stereo": 10000.0}
 _LEAST_JITTER, _MOST_NOISE = 0.02, 1e4
 _NO_COVARIANCE = np.zeros((6, 6))
 
@@ -60,11 +58,18 @@ class OdometryAid:
         kalman.carried = np.append(kalman.carried, first + layout.CLONE_POSITION)
         ins.walk[first + layout.MOUNTING : first + layout.MOUNTING + 3] = MOUNTING_WALK**2
         ins.walk[first + layout.DRIFT : first + layout.DRIFT + 3] = drift**2 / DRIFT_TIME
-        ins.noise.free(gains, layout.SOURCE_GAINS, _LEAST_JITTER, _MOST_NOISE)
-        for place, count, lowest, start in _WALKS[name]:
-            ins.noise.free(gains + place, count, lowest, _MOST_NOISE, start)
-        if settings.mode == "velocity":  # never trusted beyond its protection level
-            ins.noise.free(gains, 3, 1.0, _MOST_NOISE)
+        self._free_noises(name)
+
+    def _free_noises(self, name: str) -> None:
+        noise, gains, (shift, turn, wander) = self._ins.noise, self._gains, _WALKS[name]
+        if self._settings.mode == "velocity":  # never trusted beyond its protection level
+            shift = (1.0, shift[1])
+        # A scale that is known better than usual also wanders less.
+        steady = min(self._settings.scale_ppm / _USUAL_SCALE_PPM[name], 1.0) ** 2
+        noise.free(gains + layout.WALK, 3, shift[0], _MOST_NOISE, shift[1])
+        noise.free(gains + layout.WALK + 3, 3, turn[0], _MOST_NOISE, turn[1])
+        noise.free(gains + layout.WANDER, 1, steady * wander[0], _MOST_NOISE, steady * wander[1])
+        noise.free(gains + layout.JITTER, 7, _LEAST_JITTER, _MOST_NOISE)
 
     def fuse(self, update: OdometryUpdate) -> bool | None:
         """True if fused, False if rejected, None if the update only anchors the next one."""

@@ -60,7 +60,7 @@ class SourceSettings(Section):
         "increments", description="Fuse pose increments, body velocity, or the absolute pose."
     )
     mounting_sigma_deg: float = Field(0.5, ge=0, le=10, description="Error of its extrinsic rotation.")
-    scale_ppm: float = Field(2000.0, ge=0, le=2e5, description="Error of its scale.")
+    scale_ppm: float = Field(1000.0, ge=0, le=2e5, description="Error of its scale.")
     clock_sigma_s: float = Field(0.01, ge=0, le=0.5, description="Offset of its clock.")
     drift_deg_km: float = Field(1.0, ge=0, le=1e3, description="Its steady drift in attitude.")
     pose_sigma_m: float = Field(1.0, gt=0, le=1e3, description="Position error, for `mode: pose`.")
