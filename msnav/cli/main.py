@@ -4,7 +4,6 @@ import logging
 import os
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 
 import typer
 
@@ -44,17 +43,22 @@ def build_app() -> typer.Typer:
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_options)
     for name in COMMANDS:
-        if find_spec(f"msnav.cli.{name}"):
-            app.command(name)(getattr(import_module(f"msnav.cli.{name}"), name))
+        app.command(name)(getattr(import_module(f"msnav.cli.{name}"), name))
     return app
 
 
 class _Console(logging.Handler):
     """Looks up stderr for each record, so that a progress bar can keep the lines above itself."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: set[str] = set()  # a command may open one input several times
+
     def emit(self, record: logging.LogRecord) -> None:
-        prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr)
+        line = ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+        if line not in self._said:
+            self._said.add(line)
+            print(line, file=sys.stderr)
 
 
 def main() -> None:
