@@ -34,34 +34,37 @@ def mileage(
 ) -> None:
     """Correct a railway survey's mileage by its fasteners, then smooth and georeference it."""
     from msnav.cli.progress import progress_bar
-    from msnav.evaluation.mileage import summary, write_outcome
     from msnav.formats import marks
     from msnav.formats.crs import parse_crs
     from msnav.formats.output import result_folder
+    from msnav.jobs.mileage import job
+    from msnav.jobs.mileage.report import summary, write_outcome
     from msnav.notes import noted
-    from msnav.rail_survey import Known, open_survey, survey, write_cloud
     from msnav.survey.fasteners.detector import Detector
 
     first = marks.parse_mileage(start, "--start") if start is not None else None
     system = parse_crs(crs) if crs else None
+    replacing = (out / "mileage.json").exists()
     with noted() as notes:
-        recording, scanner = open_survey(bag, config)
+        recording, scanner = job.open_survey(bag, config)
         passed = marks.read_plates(plates, recording.span) if plates else []
         _check_scale(spacing, len(passed) + (first is not None))
         fused, compared = (
             marks.read_targets(p, recording.span, system) if p else [] for p in (control, check)
         )
-        known, detector = Known(spacing, first, passed, descending, fused, compared), Detector(model)
+        known, detector = job.Known(spacing, first, passed, descending, fused, compared), Detector(model)
         with result_folder(out, (*recording.inputs, plates, control, check, model), overwrite) as staging:
             with progress_bar(f"Surveying {recording.name}") as progress:
-                folder = staging / "tiles" if tiles else None
-                outcome = survey(recording, scanner, known, detector, folder, progress)
+                folder = staging / job.TILES if tiles else None
+                outcome = job.survey(recording, scanner, known, detector, folder, progress)
             outcome.run.notes = notes
             figures = write_outcome(outcome, recording.reference(), staging)
-            if not no_cloud:
-                with progress_bar("Georeferencing") as progress:
-                    write_cloud(outcome, scanner, staging / "points.laz", system, progress)
-    print(f"{summary(figures)}\nReport: {out / 'mileage.html'}")
+    print(f"{summary(figures)}\nReport: {out / 'mileage.html'}", flush=True)
+    if replacing:
+        job.remove_stale(out, tiles)
+    if not no_cloud:  # last and apart, so that a full disk or Ctrl-C costs only the cloud
+        with progress_bar("Georeferencing") as progress:
+            job.write_cloud(outcome, scanner, out / job.CLOUD, system, progress)
 
 
 def _check_scale(spacing: float | None, plates: int) -> None:

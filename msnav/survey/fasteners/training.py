@@ -25,10 +25,8 @@ _SPARE_DETAIL = 1.25  # sources are kept this much finer than the detector sees 
 _NOWHERE = (-1e4, -1e4, 1.0, 1.0)
 
 
-def train(
-    examples: Iterable[Labelled], steps: int, watch: Callable[[float, Network], None] | None = None
-) -> Network:
-    """``watch`` is told the share that is done, and the network so far."""
+def train(examples: Iterable[Labelled], steps: int, progress: Callable[[float], None]) -> Network:
+    """Train from random weights, on ``examples`` and on made-up laser tiles."""
     rng = np.random.default_rng(0)
     torch.manual_seed(0)
     torch.set_num_threads(1)  # a second thread gains little on so small a network
@@ -52,8 +50,7 @@ def train(
         optimiser.step()
         schedule.step()
         mean.update_parameters(network)
-        if watch:
-            watch((step + 1) / steps, mean.module)  # type: ignore[arg-type]
+        progress((step + 1) / steps)
     return mean.module  # type: ignore[return-value]
 
 

@@ -19,8 +19,8 @@ from msnav.evaluation.publish import write_run
 from msnav.formats.results import plain
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
+from msnav.jobs.mileage.outcome import Outcome
 from msnav.survey.mileage.notation import Mileage
-from msnav.survey.mileage.outcome import Outcome
 from msnav.survey.mileage.targets import Target, differences
 
 log = logging.getLogger("msnav.mileage")
