@@ -43,8 +43,9 @@ def analyse_recording(
             duration = float(np.ptp(rest.times)) if len(rest.times) else 0.0
             if duration < SHORTEST_S or len(rest.times) < _FEWEST_SAMPLES:
                 raise InputError(
-                    f"{imu or input}: the IMU is at rest for {duration:.0f} s and {len(rest.times)} samples at "
-                    f"most. Record it standing still: {SHORTEST_S:.0f} s give the white noise, and hours the bias."
+                    f"{imu or input}: the IMU is at rest for {duration:.0f} s and {len(rest.times)} "
+                    f"samples at most. Record it standing still: {SHORTEST_S:.0f} s give the white noise, "
+                    "and hours the bias."
                 )
             if len(rest.times) < len(whole.times):
                 log.info("The IMU is at rest from %.0f to %.0f s. Only that is used.", *rest.times[[0, -1]])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -22,7 +23,7 @@ DEG_H = math.radians(1.0) / 3600.0
 DEG_RT_H = math.radians(1.0) / 60.0
 MICRO_G = 1e-6 * STANDARD_GRAVITY
 
-_SAMPLES_A_KNOT = 2.5  # a faster IMU is averaged down to between this and twice this
+_SAMPLES_A_KNOT = 2.9  # a faster IMU is averaged down to about this
 _VIBRATION_S = 0.3  # the time over which vibration is measured, as one sigma of a bell
 
 
@@ -32,16 +33,15 @@ class ImuData:
     rates: Array  # (n, 3)
     forces: Array
 
-    @property
+    @cached_property
     def interval(self) -> float:
         return float(np.median(np.diff(self.times)))
 
     def select(self, which: Array) -> ImuData:
         return ImuData(self.times[which], self.rates[which], self.forces[which])
 
-    def averaged(self, spacing: float) -> ImuData:
+    def averaged(self, count: int, interval: float) -> ImuData:
         """Means of a few samples, for a spline that cannot follow each. None spans a gap."""
-        count = int(spacing / self.interval / _SAMPLES_A_KNOT)
         if count < 2:
             return self
         whole = len(self.times) // count * count
@@ -49,7 +49,7 @@ class ImuData:
             values[:whole].reshape(-1, count, *values.shape[1:])
             for values in (self.times, self.rates, self.forces)
         )
-        unbroken = np.ptp(times, axis=1) < 2 * count * self.interval
+        unbroken = np.ptp(times, axis=1) < 2 * count * interval
         return ImuData(times.mean(axis=1), rates.mean(axis=1), forces.mean(axis=1)).select(unbroken)
 
 
@@ -64,15 +64,19 @@ class Inertial:
         frame: LocalFrame,
         spline: Spline,
     ) -> None:
-        self._data = data = imu.select((imu.times >= span[0]) & (imu.times <= span[1]))
+        count = max(round(spline.spacing / imu.interval / _SAMPLES_A_KNOT), 1)
+        raw, interval = imu.select((imu.times >= span[0]) & (imu.times <= span[1])), count * imu.interval
+        self._data = data = raw.averaged(count, imu.interval)
         latitude, longitude, height = frame.to_geodetic(spline.translation(spline.basis(data.times))[0])
         up = frame.from_level(latitude, longitude)[:, :, 2]
         self._gravity = -normal_gravity(latitude, height)[:, None] * up
         self._earth_rate = EARTH_RATE * frame.ecef_from_local.rotation[2]
-        self._gyro_sigma = settings.gyro_noise_deg_rt_h * DEG_RT_H / math.sqrt(imu.interval)
-        self._accel_sigma = settings.accel_noise_ug_rt_hz * MICRO_G / math.sqrt(imu.interval)
-        self._gyro_sigmas = np.maximum(_vibration(data.rates, imu.interval), self._gyro_sigma)
-        self._accel_sigmas = np.maximum(_vibration(data.forces, imu.interval), self._accel_sigma)
+        self._gyro_sigma = settings.gyro_noise_deg_rt_h * DEG_RT_H / math.sqrt(interval)
+        self._accel_sigma = settings.accel_noise_ug_rt_hz * MICRO_G / math.sqrt(interval)
+        shaking = _vibration(np.hstack((raw.rates, raw.forces)), imu.interval) / math.sqrt(count)
+        shaking = shaking[np.searchsorted(raw.times, data.times)]
+        self._gyro_sigmas = np.maximum(shaking[:, :3], self._gyro_sigma)
+        self._accel_sigmas = np.maximum(shaking[:, 3:], self._accel_sigma)
         self._gyro_drift = settings.gyro_bias_stability_deg_h * DEG_H
         self._accel_drift = settings.accel_bias_stability_ug * MICRO_G
 

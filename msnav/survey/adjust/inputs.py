@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,8 +17,6 @@ from msnav.geometry.timescales import SECOND
 from msnav.measurements import Scan
 from msnav.settings import Settings
 from msnav.survey.adjust.store import Points
-
-log = logging.getLogger("msnav.adjust")
 
 SENSORS = ("imu", "gnss", "lidar")
 

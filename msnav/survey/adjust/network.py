@@ -23,7 +23,7 @@ _MARGIN_S = 30.0  # on each side of a window's core
 _MARGIN_SHARE = 0.2  # of a window, at most
 _POSE_STEP_S = 0.01  # straight lines between such poses stay within 0.1 mm of a car's path
 _MOST_REWEIGHTINGS = 6
-_CALM = 1.5  # weights that are right to this factor cost next to nothing
+_CALM = 1.35  # weights that are right to this factor cost next to nothing
 _AGREED = 0.1 * SETTLED
 _MEDIAN_TO_SIGMA = 1.4826
 
@@ -60,7 +60,7 @@ class Network:
         return Network(self.survey, windows, calibration)
 
     def tied(self, ties: Ties) -> Network:
-        """With these planes, whose sigmas start as wide as their misfit so that the robust loss keeps them."""
+        """With these planes. Their sigmas start as wide as their misfit, so the robust loss keeps them."""
         windows = []
         for window in self.windows:
             own = ties.select(_within(ties, window.span))[0]

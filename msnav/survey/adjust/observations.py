@@ -131,7 +131,7 @@ def check_baselines(
         log.warning("The antennas are %.3f m apart by GNSS, but %.3f m by their lever arms.", usual, given)
     expected = given if trust_length else usual
     wrong, stated = abs(lengths - expected) > BASELINE_TOLERANCE, fixes.variances[:, :2].mean(axis=1)
-    # A first antenna that never claimed centimetres is not refuted, and neither is one beside a wrong drawing.
+    # A first antenna that never claimed centimetres is not refuted, nor is one beside a wrong drawing.
     refuted = (stated[first] < BASELINE_TOLERANCE**2) & (abs(usual - expected) <= BASELINE_TOLERANCE)
     kept = np.ones(len(stated), bool)
     kept[first[wrong & refuted & (stated[second] < _FAR_BETTER * stated[first])]] = False

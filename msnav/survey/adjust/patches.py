@@ -56,7 +56,7 @@ class Patches:
         return Patches(*map(np.concatenate, zip(none, *(vars(part).values() for part in parts), strict=True)))
 
     def seen_from(self, scanner: Georeferencer) -> Patches:
-        """Turn the normals to the scanner, widen the sigmas by the beam's footprint, and drop grazed patches."""
+        """Turn the normals to the scanner, widen the sigmas by the footprint, and drop grazed patches."""
         beams = scanner.place(self.times, np.full((len(self), 3), 1e-9))[0] - self.centres
         ranges = np.linalg.norm(beams, axis=1)
         cosines = np.sum(beams * self.axes[:, 0], axis=1) / ranges
@@ -79,7 +79,7 @@ class Patches:
 
 
 def good_thickness(clouds: Sequence[Array]) -> float:
-    """The RMS that a real plane shows in these clouds of one pass each, which is mostly the scanner's noise."""
+    """The RMS that a real plane shows in these clouds of one pass each: mostly the scanner's noise."""
     found = [np.zeros(0)]
     for positions in clouds:
         points, keys = _sorted(positions, np.zeros(len(positions)))

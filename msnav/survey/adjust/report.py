@@ -65,9 +65,9 @@ def _cloud(page: Page, metrics: Figures, result: Adjustment, qualities: dict[str
     )
     page.section(
         "The cloud",
-        f"Distances of {final['plane_points']:,} points from the plane through their {VOXEL_M} m voxel, planar or "
-        f"not. Highest minus lowest pass on {final['pass_height_cells']:,} squares of bare ground. Both measure "
-        "how well the cloud agrees with itself, and not where it lies.",
+        f"Distances of {final['plane_points']:,} points from the plane through their {VOXEL_M} m voxel, "
+        f"planar or not. Highest minus lowest pass on {final['pass_height_cells']:,} squares of bare ground. "
+        "Both measure how well the cloud agrees with itself, and not where it lies.",
     )
     page.table(wording.CLOUD_HEADER, wording.cloud_rows(metrics))
     if final["plane_points"]:

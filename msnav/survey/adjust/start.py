@@ -46,7 +46,7 @@ def smooth(
     if duration < _SHORTEST_S or len(fixes.times) < _FEWEST_FIXES:
         raise InputError(
             f"{recording.name} has {len(fixes.times)} GNSS fixes in {duration:.1f} s of IMU samples. The "
-            f"adjustment needs {_FEWEST_FIXES} fixes and {_SHORTEST_S:.0f} s at least; `msnav run` needs none."
+            f"adjustment needs {_FEWEST_FIXES} fixes and {_SHORTEST_S:.0f} s at least. Use `msnav run`."
         )
     imu, clock = tapped.gatherer.imu(zero), run.calibration.get("imu_stamps_late_s", {}).get("value", 0.0)
     counts.update(recording.counts)

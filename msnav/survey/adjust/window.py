@@ -84,10 +84,9 @@ def open_window(
     constants = np.zeros(unknowns.CONSTANTS)
     drifts[:, CLOCK], constants[CALIBRATION] = survey.clock, calibration.values
 
-    imu = survey.imu.averaged(spacing)
     fixes = survey.fixes.select((survey.fixes.times >= first) & (survey.fixes.times <= last))
     factors: list[Factor] = [
-        Inertial(imu, span, settings.imu, survey.frame, spline),
+        Inertial(survey.imu, span, settings.imu, survey.frame, spline),
         Antennas(fixes, settings.gnss.correlated_share),
         Drifts(settings.imu.bias_correlation_s, settings.gnss.correlation_s),
         Smoothness(),

@@ -121,9 +121,9 @@ def add_planes(
 
 def _too_few(planes: int, patches: int) -> str:
     return (
-        f"Too few planes: {planes} of the {FEWEST_PLANES} needed were seen twice or lie in the control cloud, "
-        f"from {patches} patches. The GNSS/IMU result is kept. Pass hard surfaces more than once, and check "
-        "lidar.body_from_lidar."
+        f"Too few planes: {planes} of the {FEWEST_PLANES} needed were seen twice or lie in the control "
+        f"cloud, from {patches} patches. The GNSS/IMU result is kept. Pass hard surfaces more than once, and "
+        "check lidar.body_from_lidar."
     )
 
 
