@@ -6,10 +6,10 @@ from types import SimpleNamespace
 import numpy as np
 
 from msnav.formats.config import load_settings
+from msnav.jobs.adjust.start import smooth
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
 from msnav.survey.adjust.observations import Gatherer, Survey
-from msnav.survey.adjust.start import smooth
 
 
 def suburb(seconds, seed=0, **overrides):

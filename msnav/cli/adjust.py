@@ -31,9 +31,9 @@ def adjust(
 ) -> None:
     """Adjust GNSS, IMU and scanner together: a trajectory, a cloud and the calibration."""
     from msnav.cli.progress import progress_bar
-    from msnav.survey.adjust.inputs import Request
-    from msnav.survey.adjust.job import adjust_recording
-    from msnav.survey.adjust.wording import summary
+    from msnav.jobs.adjust.inputs import Request
+    from msnav.jobs.adjust.job import adjust_recording
+    from msnav.jobs.adjust.wording import summary
 
     request = Request(input, config, sensors, imu, gnss, control, crs, scheduler)
     print(summary(adjust_recording(request, out, overwrite, progress_bar)))

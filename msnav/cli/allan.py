@@ -16,7 +16,7 @@ def allan(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Find an IMU's noise settings from the Allan deviation of a recording at rest."""
-    from msnav.survey.adjust.allan_job import analyse_recording
+    from msnav.jobs.allan import analyse_recording
 
     print(analyse_recording(input, imu, config, out, overwrite), end="")
     print(f"Report: {out / 'report.html'}")

@@ -58,6 +58,7 @@ class Calibration:
     values: Array
     covariance: Array
     holds: Array  # (m, 12) combinations of `values - given` that are held at zero, in units of their sigma
+    controlled: bool = False  # a control cloud places the result, so a weak estimate cannot shift it
 
     @staticmethod
     def from_settings(settings: SurveySettings, second_antenna: bool, scanner: bool) -> Calibration:
@@ -117,7 +118,7 @@ class Calibration:
 
         variances, directions = np.linalg.eigh(covariance / np.outer(OBSERVABLE, OBSERVABLE))
         weak = (variances > 1.0) & ((unheld / OBSERVABLE @ directions) ** 2 < _REFUTED_SIGMAS**2 * variances)
-        holds = directions[:, weak].T / (_HOLD * OBSERVABLE)
+        holds = directions[:, weak & (not self.controlled)].T / (_HOLD * OBSERVABLE)
         change = spread @ np.linalg.solve(information + (holds @ spread).T @ (holds @ spread), pull)
         covariance = covariance + np.outer(unheld - change, unheld - change)
         return replace(self, values=self.given + change, covariance=covariance, holds=holds)

@@ -70,7 +70,10 @@ class Network:
             misses = misses[misses[:, 0] > 1e-2]  # not the features on which planes are anchored
             gains = _MEDIAN_TO_SIGMA * np.median(misses, axis=0) if len(misses) else np.ones(3)
             windows.append(replace(window, gains=window.gains | {"planes": np.maximum(gains, 1.0)}))
-        return replace(self, windows=windows)
+        calibration = self.calibration
+        if ties.fixed.any():
+            calibration = replace(calibration, holds=calibration.holds[:0], controlled=True)
+        return Network(self.survey, windows, calibration)
 
     def joined(self, ties: Ties, pool: Pool) -> Network:
         """Fix each plane that several windows see at the mean of their answers, and solve them again."""

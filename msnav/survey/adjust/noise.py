@@ -58,7 +58,8 @@ def estimate_gains(system: System, factors: Factorisation, gains: Mapping[str, A
         seen = squares[:, 0] / (_ROBUST_SHRINKAGE if group.weights.min() < 1.0 else 1.0)
         change = np.sqrt((seen + _INERTIA) / (squares[:, 1:].mean(axis=1) + _INERTIA))
         change = np.clip(change, 1.0 / _LARGEST_CHANGE, _LARGEST_CHANGE)
-        updated[name] = np.clip(gains.get(name, 1.0) * change, limits.lowest, limits.highest)
+        lowest = np.maximum(limits.lowest, group.least_gain)
+        updated[name] = np.clip(gains.get(name, 1.0) * change, lowest, limits.highest)
     return updated
 
 

@@ -24,6 +24,8 @@ class Group(NamedTuple):
     misses: Array  # (measurements, components) in their own units
     weights: Array  # (measurements,) left to each by the robust loss
     times: Array | None
+    sigmas: Array  # (components,) the mean of those that were used
+    least_gain: Array  # (components,) a smaller one would leave most sigmas at their least
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,11 @@ def linearise(factors: Iterable[Factor], state: State, scales: Array, gains: Map
         whitening = np.sqrt(weights)[:, None] / sigmas
         jacobians.append(_jacobian(rows, whitening, scales))
         residuals.append((whitening * rows.residuals).ravel())
-        groups[rows.name] = Group(slice(first, first + sigmas.size), rows.residuals, weights, rows.times)
+        place, usual = slice(first, first + sigmas.size), sigmas.sum(axis=0) / max(len(sigmas), 1)
+        least_gain = (
+            rows.least_sigma / np.percentile(rows.sigmas, 90, axis=0) if rows.least_sigma else np.zeros(1)
+        )
+        groups[rows.name] = Group(place, rows.residuals, weights, rows.times, usual, least_gain)
         cost, first = cost + float(squares.sum()), first + sigmas.size
     return System(sparse.vstack(jacobians, format="csr"), np.concatenate(residuals), cost, groups)
 

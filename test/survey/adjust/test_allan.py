@@ -4,10 +4,10 @@ import yaml
 
 from msnav.errors import InputError
 from msnav.formats.config import load_settings
+from msnav.jobs.allan import analyse_recording
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
 from msnav.survey.adjust.allan import allan_deviation, analyse, longest_rest
-from msnav.survey.adjust.allan_job import analyse_recording
 from msnav.survey.adjust.inertial import DEG_H, DEG_RT_H, MICRO_G, ImuData
 
 

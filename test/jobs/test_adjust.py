@@ -13,10 +13,10 @@ from msnav.formats import las
 from msnav.formats.config import load_settings
 from msnav.formats.tracks import read_track
 from msnav.formats.tum import read_trajectory
+from msnav.jobs.adjust.inputs import Request
+from msnav.jobs.adjust.job import adjust_recording
 from msnav.simulation import lidar
 from msnav.survey.adjust import quality, workflow
-from msnav.survey.adjust.inputs import Request
-from msnav.survey.adjust.job import adjust_recording
 from msnav.survey.georeference import Georeferencer
 
 # Up a street, around a small block and down again, with a profiler a twentieth as fast as the real one.

@@ -13,13 +13,14 @@ from pathlib import Path
 from msnav.evaluation.metrics import Figures
 from msnav.formats import crs, las
 from msnav.formats.output import result_folder
+from msnav.jobs.adjust import publish
+from msnav.jobs.adjust.control import control_patches, open_control
+from msnav.jobs.adjust.inputs import Request, open_inputs
+from msnav.jobs.adjust.start import smooth
 from msnav.notes import noted
-from msnav.survey.adjust import publish, workflow
-from msnav.survey.adjust.control import control_patches, open_control
-from msnav.survey.adjust.inputs import Request, open_inputs
+from msnav.survey.adjust import workflow
 from msnav.survey.adjust.patches import Patches
 from msnav.survey.adjust.quality import Quality, Sample
-from msnav.survey.adjust.start import smooth
 from msnav.survey.adjust.store import Points, store_points
 from msnav.survey.cluster import Progress, open_pool
 from msnav.survey.georeference import Georeferencer
@@ -82,7 +83,9 @@ def adjust_recording(
                     qualities = {name: sample.quality(scanner) for name, scanner in _scanners(result).items()}
             if result.failure:
                 log.warning("%s", result.failure)
-            facts = publish.Facts(recording.name, recording.reference(), counts, stage.seconds, notes)
+            facts = publish.Facts(
+                recording.name, recording.reference(), bool(control), counts, stage.seconds, notes
+            )
             metrics = publish.write_report(result, qualities, facts, folder)
             written = {path.name for path in folder.iterdir()}
     for name in set(publish.OPTIONAL_FILES) - written:  # left by an earlier result, they would pass for new

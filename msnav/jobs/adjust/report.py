@@ -11,9 +11,9 @@ from msnav.evaluation import charts
 from msnav.evaluation.metrics import Figures
 from msnav.evaluation.page import Page
 from msnav.geometry.trajectory import Trajectory
-from msnav.survey.adjust import wording
+from msnav.jobs.adjust import wording
+from msnav.jobs.adjust.wording import STAGES, millimetres
 from msnav.survey.adjust.quality import VOXEL_M, Quality
-from msnav.survey.adjust.wording import STAGES, millimetres
 from msnav.survey.adjust.workflow import Adjustment
 
 _COLOURS = {"smoothed": charts.GREY, "gnss_imu": charts.ORANGE, "adjusted": charts.BLUE}
@@ -101,15 +101,15 @@ def _calibration(page: Page, metrics: Figures) -> None:
 
 
 def _residuals(page: Page, metrics: Figures, result: Adjustment) -> None:
-    page.section("Residuals", "Each sigma is multiplied by a factor that is estimated from the residuals.")
+    page.section(
+        "Residuals", "The sigmas start from the settings, and are then estimated from the residuals."
+    )
     rows = []
     for name, found in metrics["residuals"].items():
         title, unit = _RESIDUALS[name]
-        rms, factors = (
-            ", ".join(f"{k * x:.3g}" for x in found[key]) for key, k in (("rms", unit), ("sigma_factor", 1))
-        )
-        rows.append((title, f"{found['count']:,}", f"{found['outliers']:,}", rms, factors))
-    page.table(("Measurement", "Count", "Outliers", "RMS", "Factor on sigma"), rows)
+        rms, sigmas = (", ".join(f"{unit * x:.3g}" for x in found[key]) for key in ("rms", "sigma"))
+        rows.append((title, f"{found['count']:,}", f"{found['outliers']:,}", rms, sigmas))
+    page.table(("Measurement", "Count", "Outliers", "RMS", "Sigma"), rows)
     page.picture(charts.render(_series, result, list(metrics["residuals"])), "Residuals over time")
 
 

@@ -33,12 +33,13 @@ log = logging.getLogger("msnav.adjust")
 CLOUD = "cloud.laz"
 OPTIONAL_FILES = (CLOUD, "gnss_imu.tum")
 MEASURED = ("gyro", "accel", "gnss", "wheels", "planes")
-_SUSPECT_GAIN = 10.0
+_SUSPECT_SHARE = 0.25
 
 
 class Facts(NamedTuple):
     name: str
     reference: Reference | None
+    has_control: bool
     counts: Counter[str]
     seconds: dict[str, float]
     notes: list[str]
@@ -58,10 +59,12 @@ def write_estimates(result: Adjustment, settings: Settings, folder: Path) -> Non
 
 def write_report(result: Adjustment, qualities: dict[str, Quality], facts: Facts, folder: Path) -> Figures:
     """Write metrics.json and report.html."""
-    from msnav.survey.adjust.report import write_page  # late: Matplotlib
+    from msnav.jobs.adjust.report import write_page  # late: Matplotlib
 
     network, reference, ties = result.best, facts.reference, result.ties
     _warn_of_unobservable(result.calibration, scanner=result.joint is not None)
+    if facts.has_control and ties and not ties.fixed.any():
+        log.warning("No plane of the control cloud was matched. Check its CRS and its heights.")
     errors = {}
     if reference and reference.frame:
         errors = assessment.compare_all(result.tracks, assessment.in_frame(reference, network.survey.frame))
@@ -131,8 +134,8 @@ def _warn_of_unobservable(calibration: Calibration, scanner: bool) -> None:
     ]
     if named:
         log.warning(
-            "Not observable on this drive: %s. What the data cannot refute stays as given. Turns, slopes, "
-            "passes in both directions and a control cloud all help.",
+            "Not observable on this drive: %s. Turns, slopes, passes in both directions and a control cloud "
+            "all help. Without control, the given values stand unless the data refutes them.",
             ", ".join(named),
         )
 
@@ -152,18 +155,12 @@ def _residuals(network: Network) -> Figures:
     for name in MEASURED:
         _, misses, weights = network.residuals(name)
         if (inliers := weights > OUTLIER_WEIGHT).any():
-            gains = np.mean([w.gains[name] for w in network.windows if name in w.gains], axis=0)
-            rms = np.sqrt(np.mean(misses[inliers] ** 2, axis=0))
-            figures[name] = {
-                "count": len(misses),
-                "outliers": np.sum(~inliers),
-                "rms": rms,
-                "sigma_factor": gains,
-            }
-            if name in ("gyro", "accel") and gains.max() > _SUSPECT_GAIN:
-                log.warning(
-                    "The %s is %.0f times as noisy as the imu settings say. Vibration does that, and so do a "
-                    "wrong clock and wrong axes.",
-                    *("gyro" if name == "gyro" else "accelerometer", gains.max()),
-                )
+            sigmas = np.max([w.groups[name].sigmas for w in network.windows if name in w.groups], axis=0)
+            rms, outliers = np.sqrt(np.mean(misses[inliers] ** 2, axis=0)), int(np.sum(~inliers))
+            figures[name] = {"count": len(misses), "outliers": outliers, "rms": rms, "sigma": sigmas}
+        if name in ("gnss", "planes") and np.sum(~inliers) > _SUSPECT_SHARE * len(inliers):
+            log.warning(
+                "%s: %d of %d measurements are outliers. Check the mountings and the clocks.",
+                *(name, np.sum(~inliers), len(inliers)),
+            )
     return figures
