@@ -8,7 +8,6 @@ is JSON. The bag takes 5 MB a metre in the temporary folder.
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -29,6 +28,11 @@ SURVEY_SIGMA_M = 0.002
 FIRST_LINE_M = (
     0.03  # START_M is at the first scan line, which lies within this: a table that begins later errs
 )
+# A child's peak memory starts at its parent's, so the command gets a small parent of its own.
+METER = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=sys.stderr, check=True)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(used.ru_utime + used.ru_stime, used.ru_maxrss)"""
 IMUS = {
     "fog": {  # a navigation-grade fibre-optic unit, several times worse than the built-in laser gyro
         "gyro_bias_deg_h": 0.02,
@@ -108,12 +112,9 @@ def run_command(folder):
     command += ["--overwrite", "--spacing", "0.6", "--start", "K660+0.97"]
     command += ["--control", folder / "control.csv", "--check", folder / "check.csv"]
     began = time.perf_counter()
-    process = subprocess.Popen(command, stdout=sys.stderr)
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        sys.exit("msnav mileage failed.")
-    return time.perf_counter() - began, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024.0
+    done = subprocess.run([sys.executable, "-c", METER, *command], stdout=subprocess.PIPE, check=True)
+    cpu, kilobytes = map(float, done.stdout.split())
+    return time.perf_counter() - began, cpu, kilobytes / 1024.0
 
 
 def measure(simulation, folder):

@@ -89,7 +89,10 @@ def parse_mileage(text: str, origin: str) -> Mileage:
 
 def read_targets(path: Path, span: tuple[int, int], crs: CRS | None) -> list[Target]:
     """In order of time. Eastings and northings are in ``crs``."""
-    forms = [("time", "latitude", "longitude", "height"), ("time", "east", "north", "height")]
+    forms: list[tuple[str, ...]] = [
+        ("time", "latitude", "longitude", "height"),
+        ("time", "east", "north", "height"),
+    ]
     rows = _read_rows(path, forms)
     if "latitude" in rows[0].cells and "longitude" in rows[0].cells:
         places = [

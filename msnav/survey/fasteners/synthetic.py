@@ -143,11 +143,11 @@ def _scan(ground: _Ground) -> Array:
     heights += rng.normal(0.0, 0.008) * across
     down = (np.arange(_ROWS) + 0.5) * _FINE
     source = np.interp(down, rows + 0.5, np.arange(len(rows))).astype(np.float32)
-    grid = np.meshgrid(np.arange(COLUMNS, dtype=np.float32), source)
+    xs, ys = np.meshgrid(np.arange(COLUMNS, dtype=np.float32), source)
     layers = []
     for layer in (intensities, heights):
         filled = np.interp(np.arange(layer.size), lit, layer.ravel()[lit]).astype(np.float32)
         layers.append(
-            cv2.remap(filled.reshape(len(rows), COLUMNS, _FINE).mean(axis=2), *grid, cv2.INTER_LINEAR)
+            cv2.remap(filled.reshape(len(rows), COLUMNS, _FINE).mean(axis=2), xs, ys, cv2.INTER_LINEAR)
         )
     return picture(*layers)
