@@ -1,6 +1,6 @@
 """Accuracy, honesty and speed of the filter and the smoother.
 
-Usage: MSNAV_TEST_DATA=DIR python benchmarks/fusion.py [kitti] [gnss] [simulated] [hour]
+Usage: MSNAV_TEST_DATA=DIR python benchmarks/fusion.py [kitti] [raw] [gnss] [simulated] [hour]
 """
 
 from __future__ import annotations
@@ -66,6 +66,17 @@ def kitti(data: Path) -> None:
             within = accuracy["fused"]["within_3_sigma"]["position"]
             row(name, f"{rate} Hz", *pairs, f"{100 * within:.0f} %", f"{speed:.0f} x")
         row("Geometric mean", f"{rate} Hz", "", "", "", f"{np.exp(np.log(ratios).mean()):.2f}", "", "")
+
+
+def raw(data: Path) -> None:
+    table("Drive, from scans and images", "Track", "Horizontal", "Up", "Attitude")
+    for number in (5, 9):
+        drive = data / f"kitti/2011_09_26/2011_09_26_drive_{number:04d}_sync"
+        recording = open_recording(drive, imu=next(drive.glob("imu_100hz.csv"), None))
+        scored = assessment.assess(process(recording), recording.reference())
+        for track, found in assessment.accuracy(scored.errors, scored.sigmas).items():
+            h, up, turn = (found[key]["rmse"] for key in ("horizontal_m", "up_m", "attitude_deg"))
+            row(f"{number:04d}", track, f"{h:.2f} m", f"{up:.2f} m", f"{turn:.3f} deg")
 
 
 def gnss(data: Path) -> None:
@@ -141,11 +152,11 @@ def hour(_: Path) -> None:
 
 def main() -> None:
     logging.disable(logging.WARNING)
-    parts = {part.__name__: part for part in (kitti, gnss, simulated, hour)}
+    parts = {part.__name__: part for part in (kitti, raw, gnss, simulated, hour)}
     data = Path(os.environ.get("MSNAV_TEST_DATA", ""))
     warm_up()
     for name in sys.argv[1:] or parts:
-        if name in ("kitti", "gnss") and not (data / "kitti").is_dir():
+        if name in ("kitti", "raw", "gnss") and not (data / "kitti").is_dir():
             print(f"\n{name} is left out: set MSNAV_TEST_DATA to the folder of recordings.")
         else:
             parts[name](data)

@@ -17,7 +17,7 @@ imu:
 vehicle:
   # The direction in which the car travels, as the IMU sees it. The pitch changes with the load.
   body_from_vehicle: {translation_m: [0.0, 0.0, 0.0], rpy_deg: [0.0, -0.55, 0.1]}
-  mounting_sigma_deg: [0.2, 0.03]
+  mounting_sigma_deg: [0.2, 0.02]
 gnss:
   correlated_share: 0.95  # where the OXTS stands in for GNSS, its position is already filtered
 fusion:
