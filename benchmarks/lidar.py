@@ -12,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from lidar_peers import KissIcp, Method, Msnav, RkoLio, Vgicp, feed, print_table
+from lidar_peers import KissIcp, Method, Msnav, RkoLio, Vgicp, chatter_to_stderr, feed, print_table
 from scipy.spatial import cKDTree
 
 from msnav.evaluation.metrics import compare, score
@@ -95,7 +95,8 @@ def ground_rows(data: Path) -> Iterator[list[str]]:
     sweep, up = Sweep.at_rest(Pose.identity()), np.array((0.0, 0.0, 1.0))
     parameters = pypatchworkpp.Parameters()
     parameters.verbose = False
-    peer = pypatchworkpp.patchworkpp(parameters)
+    with chatter_to_stderr():
+        peer = pypatchworkpp.patchworkpp(parameters)
     peer.estimateGround(cloud)
     theirs = np.isin(np.arange(len(cloud)), peer.getGroundIndices())
     ours = label_scan(scan, segment(scan, sweep, up, settings), settings).labels == GROUND
@@ -157,7 +158,7 @@ def main() -> None:
         ["Lap", "Scans so far", "Valid", "Median, ms", "Process, MB"], lap_rows(settings, measurements)
     )
 
-    simulation = Simulation(load_scenario("demo", stereo=None), 0)
+    simulation = Simulation(load_scenario("demo", stereo=None, duration_s=10), 0)
     methods = race(load_settings(None, simulation.config).lidar, list(simulation.measurements()))
     print_table(["Simulated VLP-16", *times], (timing(method, methods[0]) for method in methods))
     print_table(["Ground", "Precision", "Recall", "F1", "Time, ms"], ground_rows(data))

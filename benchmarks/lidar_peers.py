@@ -5,6 +5,7 @@ Each is timed from a scan in memory, in the form that it asks for, to its pose. 
 
 from __future__ import annotations
 
+import atexit
 import os
 import sys
 import time
@@ -130,6 +131,7 @@ class RkoLio(Method):
         from rko_lio.lio import LIO
 
         super().__init__(settings, threads)
+        atexit.register(os.dup2, 2, 1)  # it prints a profile as the process ends
         self._lio = LIO(LIOConfig(max_num_threads=threads))
         self._waiting: list[tuple[Scan, int]] = []
 
@@ -149,18 +151,25 @@ class RkoLio(Method):
         self.keep(scan, float(scan.times.max()), Pose.from_matrix(self._lio.pose()))
 
 
-def feed(methods: Iterable[Method], measurements: Iterable[object]) -> None:
-    """Give every method the IMU samples and the scans. What the peers print goes to standard error."""
+@contextmanager
+def chatter_to_stderr() -> Iterator[None]:
+    """Keep what the peers' compiled code prints out of the tables."""
     sys.stdout.flush()
     saved = os.dup(1)
     os.dup2(2, 1)
     try:
-        for measurement in measurements:
-            for method in methods if isinstance(measurement, ImuSample | Scan) else ():
-                method.push(measurement)
+        yield
     finally:
         os.dup2(saved, 1)
         os.close(saved)
+
+
+def feed(methods: Iterable[Method], measurements: Iterable[object]) -> None:
+    """Give every method the IMU samples and the scans."""
+    with chatter_to_stderr():
+        for measurement in measurements:
+            for method in methods if isinstance(measurement, ImuSample | Scan) else ():
+                method.push(measurement)
 
 
 def print_table(header: list[str], rows: Iterable[Iterable[object]]) -> None:

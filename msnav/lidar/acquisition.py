@@ -19,7 +19,7 @@ VOTERS_PER_FACE = 10
 TOLERANCE = 0.4  # m from a surfel, at which a patch's vote has fallen to nothing
 MOVABLE_VOTE = 0.1  # what a cluster that could be a vehicle counts for
 RIVAL_DISTANCE = 1.0  # m from the best shift
-RIVAL_SHARE = 0.55  # of the best score, from which the search is in doubt
+RIVAL_SHARE = 0.55  # of the best shift's votes, from which the search is in doubt
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -48,13 +48,16 @@ def search(patches: Patches, surfels: SurfelMap, predicted: Pose, covariance: Ar
     voters, groups = patches.select(upright[chosen]), groups[chosen]
     say = np.where(voters.movable, MOVABLE_VOTE, 1.0) / np.maximum(np.bincount(groups)[groups], 2)
     votes = _agreement(voters, shifts, surfels, predicted) @ (say[:, None] * np.eye(2)[facing[chosen]])
-    score = (votes + MOVABLE_VOTE).prod(axis=1) - 1e-6 * np.linalg.norm(shifts, axis=1)
-    best = shifts[score.argmax()]
-    rivals = score * (np.linalg.norm(shifts - best, axis=1) > RIVAL_DISTANCE)
-    doubt = predicted.rotation @ (shifts[rivals.argmax()] - best)
-    return Start(
-        predicted @ Pose(np.eye(3), best), doubt if rivals.max() > RIVAL_SHARE * score.max() else None
-    )
+    return _elect(votes + MOVABLE_VOTE, shifts, predicted)
+
+
+def _elect(votes: Array, shifts: Array, predicted: Pose) -> Start:
+    """The best shift by (shifts, 2) votes. A distant one that nearly equals it on both is a doubt."""
+    best = (votes.prod(axis=1) - 1e-6 * np.linalg.norm(shifts, axis=1)).argmax()
+    offsets = shifts - shifts[best]
+    rivals = (votes / votes[best]).min(axis=1) * (np.linalg.norm(offsets, axis=1) > RIVAL_DISTANCE)
+    doubt = predicted.rotation @ offsets[rivals.argmax()] if rivals.max() > RIVAL_SHARE else None
+    return Start(predicted @ Pose(np.eye(3), shifts[best]), doubt)
 
 
 def _shifts(axes: Array, covariance: Array) -> Array:

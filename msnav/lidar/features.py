@@ -115,9 +115,9 @@ def _mark_by_curvature(
     It comes from running sums, and does not mind uneven spacing.
     """
     x = y = sums[first, 0] = sums[first, 1] = 0.0
-    for i in range(np.uint32(first), np.uint32(last + 1)):
-        x, y = x + points[i, 0], y + points[i, 1]
-        sums[np.uint32(i + 1), 0], sums[np.uint32(i + 1), 1] = x, y
+    for k in range(np.uint32(first), np.uint32(last + 1)):
+        x, y = x + points[k, 0], y + points[k, 1]
+        sums[np.uint32(k + 1), 0], sums[np.uint32(k + 1), 1] = x, y
     for pixel in range(first + 1, last):
         half = min(reach, pixel - first, last - pixel)
         start, i, after, end = (

@@ -147,7 +147,7 @@ def _walk(points: Array, links: Array, start: int) -> int:
     for _ in range(MAX_ROW_STEPS):
         if links[pixel] < 0 or _squared_distance(points, start, pixel) > NORMAL_REACH**2:
             break
-        pixel = np.int64(links[pixel])
+        pixel = int(links[pixel])
     return pixel
 
 
@@ -165,9 +165,9 @@ def _fit_patches(
     """Each stretch's centre, and its normal where the surface is flat from the row below to the row above."""
     for k in range(len(stretches)):
         first, middle, last = (
-            np.int64(stretches[k, FIRST]),
-            np.int64(stretches[k, MIDDLE]),
-            np.int64(stretches[k, LAST]),
+            int(stretches[k, FIRST]),
+            int(stretches[k, MIDDLE]),
+            int(stretches[k, LAST]),
         )
         x = y = z = 0.0
         for i in range(np.uint32(first), np.uint32(last + 1)):
@@ -214,7 +214,7 @@ def _fit_rails(
     for k in lone:
         i = stretches[k, MIDDLE]
         sensor = (origin[0] - points[i, 0], origin[1] - points[i, 1], origin[2] - points[i, 2])
-        row = _between(points, np.int64(stretches[k, FIRST]), np.int64(stretches[k, LAST]))
+        row = _between(points, int(stretches[k, FIRST]), int(stretches[k, LAST]))
         normal = cross(row, upward)
         width = math.sqrt(dot(normal, normal))
         undercut = below[i] >= 0 and ranges[below[i]] > MIN_RAIL_UNDERCUT * ranges[i]

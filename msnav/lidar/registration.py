@@ -68,7 +68,7 @@ def register(
         if moved > REMATCH:
             (slots, planes), moved = surfels.nearest(patches, pose, slack), 0.0
             if ignored is not None:
-                planes[(np.abs(planes[:, :3] @ ignored.T) >= MIN_FACING).any(axis=1), 4] = np.inf
+                planes[np.linalg.norm(planes[:, :3] @ ignored.T, axis=1) >= MIN_FACING, 4] = np.inf
         scatter = _weigh(patches.points, planes, pose.rotation, pose.translation, slack, residuals, weights)
         strengths, vectors = np.linalg.eigh(scatter)
         directions = vectors.T.copy()

@@ -85,7 +85,7 @@ def find(
         for i in range(len(placed)):
             if slots[i] < 0:
                 column, depth = _cell(placed, i, level)
-                nearest = np.int64(np.floor(depth - 0.5)) - reach
+                nearest = int(np.floor(depth - 0.5)) - reach
                 for k in range(2 * reach + 2):
                     candidates[i, k] = _slot(buckets, column | ((nearest + k) & _MASK), oldest)
         for i in range(len(placed)):
@@ -152,7 +152,7 @@ def _claim(buckets: Array, planes: Array, moments: Array, oldest: int, scan: int
             return -1  # the bucket is full of surfels in sight
     elif buckets[bucket, LAST_SEEN, way] == scan or planes[slot, SCANS] > 1.0:
         return slot
-    slot = bucket * WAYS + way
+    slot = int(bucket * WAYS + way)
     buckets[bucket, KEY, way], planes[slot, SCANS] = key, 0.0
     for column in range(moments.shape[1]):
         moments[slot, column] = 0.0

@@ -103,19 +103,23 @@ class Tracker:
         return patches, match, verdict
 
     def _match(self, patches: Patches, parts: Segmentation, start: Start | None) -> tuple[Match, Assessment]:
-        """Register, and once more without the patches that face a direction with too few witnesses."""
+        """Register, and again without the patches that face a direction with too few witnesses."""
         predicted, prior = self._motion.pose, self._motion.pose_covariance
-        match = register(patches, self._map, predicted, prior, None if start is None else start.pose)
-        verdict = assess(match, patches, parts.shapes, self._motion.dt)
         weights = WITNESS_WEIGHTS_ADRIFT if self._motion.adrift else WITNESS_WEIGHTS
-        doubtful = verdict.witnesses @ weights < 1.0
-        if start is not None and start.doubt is not None:
-            doubtful |= _in_doubt(match, start.doubt)
-        doubtful[2] = False  # the strongest direction is what made the scan fit
-        if doubtful.any():
-            match = register(patches, self._map, predicted, prior, match.pose, match.directions[doubtful])
+        match, ignored = (
+            register(patches, self._map, predicted, prior, None if start is None else start.pose),
+            0,
+        )
+        while True:
             verdict = assess(match, patches, parts.shapes, self._motion.dt)
-        return match, verdict
+            doubtful = verdict.witnesses @ weights < 1.0
+            if start is not None and start.doubt is not None and ignored == 0:
+                doubtful |= _in_doubt(match, start.doubt)
+            doubtful[2] = False  # the strongest direction is what made the scan fit
+            if doubtful.sum() <= ignored:
+                return match, verdict
+            ignored = int(doubtful.sum())
+            match = register(patches, self._map, predicted, prior, match.pose, match.directions[doubtful])
 
     def _rebuild_map(self, velocity: Array, rate: Array) -> None:
         """The scan before was deskewed with the same wrong motion as this one."""

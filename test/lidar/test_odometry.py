@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from lidar_world import FLOOR, START, STREET, TUNNEL, Drive
+from scipy.spatial.transform import Rotation
 
 from msnav.evaluation.metrics import compare, score
 from msnav.formats.recording import open_recording
@@ -78,11 +79,8 @@ def test_starts_a_new_map_after_a_long_silence(drive, scans):
 
 @pytest.mark.parametrize("count", [1, 6])
 def test_recovers_by_itself_from_scans_of_nothing_real(drive, scans, count):
-    rng = np.random.default_rng(0)
-    elsewhere = [
-        replace(s, points=(s.points * rng.uniform(0.3, 0.7, 3))[:, (1, 2, 0)].astype(np.float32))
-        for s in scans[8 : 8 + count]
-    ]
+    warps = 0.5 * Rotation.random(count, 0).as_matrix().astype(np.float32)  # no two show the same world
+    elsewhere = [replace(s, points=s.points @ warp) for s, warp in zip(scans[8:], warps, strict=False)]
     updates = drive.track(scans[:8] + elsewhere + scans[8 + count :])
     assert not any(u.valid for u in updates[8 : 8 + count])
     drive.assert_tracked(updates[10 + count :])
