@@ -16,7 +16,7 @@ from scipy.spatial import cKDTree
 
 from msnav.geometry.arrays import Array
 from msnav.survey.align.correction import Correction, interpolate
-from msnav.survey.align.fit import Fit, path_of, sections_of
+from msnav.survey.align.fit import Fit, jump_times, path_of, sections_of
 from msnav.survey.align.inputs import Run
 from msnav.survey.align.joint import align_jointly
 from msnav.survey.align.steps import find_steps
@@ -49,13 +49,13 @@ def _eased(run: Run, store: Store) -> Fit:
     coarse = interpolate(seconds, run.seconds, steps)
     smooth = gaussian_filter1d(coarse, _EASING_S / np.median(np.diff(seconds)), axis=0, mode="nearest")
     shifts = interpolate(path, seconds, smooth) - interpolate(path, run.seconds, steps)
-    jumps = tuple(seconds[:-1][np.abs(np.diff(coarse, axis=0)).any(axis=1)])
+    jumps = jump_times(seconds, np.diff(coarse, axis=0).any(axis=1))
     correction = Correction(path, np.c_[shifts, 0.0 * shifts], run.places_at(path))
     return Fit(correction, seconds, np.zeros((len(seconds), 6, 6)), None, jumps)
 
 
 def _made_to_agree(runs: list[Run], stores: list[Store], workspace: Workspace, share: float) -> list[Fit]:
-    """Begin with the most accurate run. Pull each other one, the most overlapping first, onto all before it."""
+    """Begin with the most accurate run. Pull each next, the most overlapping first, onto all before it."""
     first = int(np.argmin([_sigmas(runs, i, store.seconds)[:, :3].mean() for i, store in enumerate(stores)]))
     fits = {first: _eased(runs[first], stores[first])}
     while waiting := [i for i in range(len(runs)) if i not in fits]:
@@ -67,7 +67,7 @@ def _made_to_agree(runs: list[Run], stores: list[Store], workspace: Workspace, s
 
 
 def _votes(runs: list[Run], number: int, fit: Fit) -> Array:
-    """Rows at even distances: the place, how far the run was moved there, the weights, and the run's number."""
+    """Rows at even distances: the place, the run's correction there, its weights, and the run's number."""
     assert fit.covariances is not None
     places = fit.correction.places_at(fit.seconds)
     travelled = np.r_[0.0, np.cumsum(np.linalg.norm(np.diff(places, axis=0), axis=1))]

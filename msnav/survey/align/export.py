@@ -49,7 +49,7 @@ def _header_for(file: las.LasFile) -> laspy.LasHeader:
 
 
 def write_cloud(run: Run, correction: Correction, path: Path, progress: Callable[[float], None]) -> int:
-    """All points in their order, with all their attributes. Returns how many the trajectory does not cover."""
+    """All points in order, with all their attributes. Returns how many the trajectory does not cover."""
     cloud, header, done, outside = run.cloud, _header_for(run.cloud.file), 0, 0
     with laspy.open(path, "w", header=header) as writer:
         for record in cloud.file.records():

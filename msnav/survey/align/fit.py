@@ -29,6 +29,16 @@ class Fit:
     last_change_m: float = 0.0  # the most that the last round moved a section, beyond its sigma
 
 
+def spans_of(mask: Array) -> Array:
+    """(n, 2): where each unbroken stretch of a mask begins, and where it has ended."""
+    return np.flatnonzero(np.diff(np.r_[False, mask, False])).reshape(-1, 2)
+
+
+def jump_times(seconds: Array, jumps: Array) -> tuple[float, ...]:
+    """The middle of each jump, from the (n - 1,) steps between sections that it takes."""
+    return tuple(seconds[spans_of(jumps)].mean(axis=1).tolist())
+
+
 def path_of(run: Run, store: Store, knots: Array) -> Array:
     """The times at which a correction is stated: the knots, and the trajectory's samples along the cloud."""
     first, last = np.searchsorted(run.seconds, store.span)

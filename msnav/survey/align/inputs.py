@@ -103,6 +103,7 @@ class Run:
     cloud: Cloud
     track: Track
     poses: Trajectory  # in the cloud's space
+    range_m: float = 0.0  # the median distance of the points from the vehicle
     sigmas: tuple[Array, Array] | None = None  # seconds, and (n, 6) as in Track
     truth: tuple[Array, Trajectory] | None = None  # seconds, and poses; only the report may see it
 
@@ -159,8 +160,8 @@ def _check_same_crs(one: las.LasFile, other: las.LasFile) -> None:
         return
     if one.crs.is_compound == other.crs.is_compound or not same(one.crs.to_2d(), other.crs.to_2d()):
         raise InputError(
-            f"The clouds differ in CRS: {one.path} is in {one.crs.name}, and {other.path} in {other.crs.name}. "
-            "Reproject one of them, or georeference both with the same --crs."
+            f"The clouds differ in CRS: {one.path} is in {one.crs.name}, and {other.path} in "
+            f"{other.crs.name}. Reproject one of them, or georeference both with the same --crs."
         )
     log.warning("Only one of the clouds names a vertical datum. Their heights are taken to be alike.")
 
@@ -182,13 +183,15 @@ def open_run(file: las.LasFile, track: Track, space: Space, accuracy: Path | Non
         clock = match_clock(round(times[len(times) // 2] * SECOND), "unknown", track.span, track.scale)
         log.info("The times of %s are read as %s.", file.path.name, clock.name)
     run = Run(Cloud(file, space, clock), track, space.poses(track))
-    _check_fit(run, np.concatenate([run.cloud.rows(record) for record in sample]), times)
+    range_m = _checked_range(run, np.concatenate([run.cloud.rows(record) for record in sample]), times)
     sigmas = None if track.sigmas is None else (track.seconds, track.sigmas)
     known = _truth(truth, run) if truth else None
-    return replace(run, sigmas=_accuracy(accuracy, track) if accuracy else sigmas, truth=known)
+    return replace(
+        run, range_m=range_m, sigmas=_accuracy(accuracy, track) if accuracy else sigmas, truth=known
+    )
 
 
-def _check_fit(run: Run, rows: Array, times: Array) -> None:
+def _checked_range(run: Run, rows: Array, times: Array) -> float:
     """Catch a trajectory on another clock or in other coordinates before the long work starts."""
     cloud, track, duration = run.cloud.file.path, run.track.path, run.seconds[-1]
     slack = 0.05 * duration + float(np.median(np.diff(run.seconds)))
@@ -214,6 +217,7 @@ def _check_fit(run: Run, rows: Array, times: Array) -> None:
             f"At their own times, the points of {cloud} lie {np.median(ahead):.0f} m along the track from "
             f"{track}. The time bases differ, perhaps as GPS time does from UTC. Put both on one clock."
         )
+    return float(np.median(ranges))
 
 
 def _since_start(stamps: Array, other: Track | None, track: Track, path: Path) -> Array:

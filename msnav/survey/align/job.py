@@ -113,8 +113,8 @@ def _measure(runs: list[Run], stores: list[Store], workspace: Workspace) -> list
         if found[-1].overlap < _LEAST_OVERLAP:
             raise NothingToResume(
                 f"The clouds do not overlap: {found[-1].overlap:.1%} of {run.cloud.file.path} lies within "
-                f"{distances.FARTHEST_M:g} m of another. Check that they show the same place, in the same CRS, "
-                "and with the same kind of heights."
+                f"{distances.FARTHEST_M:g} m of another. Check that they show the same place, in the same "
+                "CRS, and with the same kind of heights."
             )
     return found
 
@@ -123,14 +123,15 @@ def _warn(outcome: Outcome, method: str) -> None:
     left, name = distances.figures(outcome.after.to_surface)["median"], outcome.run.cloud.file.path.name
     if method == "joint" and max(left, outcome.fit.last_change_m) > _POOR_FIT_M:
         log.warning(
-            f"{name} has not settled onto the other cloud: it is {100 * left:.1f} cm from it at the median, and "
-            f"last moved by {100 * outcome.fit.last_change_m:.1f} cm. Errors of over 2 m are out of reach."
+            f"{name} has not settled onto the other cloud: it is {100 * left:.1f} cm from it at the "
+            f"median, and last moved by {100 * outcome.fit.last_change_m:.1f} cm. Errors of over 2 m are "
+            "out of reach."
         )
 
 
 def _solve(
     job: Job, runs: list[Run], clouds: list[Cloud], workspace: Workspace
-) -> tuple[list[Fit], Any, Any]:
+) -> tuple[list[Fit], list[distances.Distances], list[distances.Distances]]:
     stores = []
     for number, cloud in enumerate(clouds):
         workspace.begin(_THINNING / len(clouds))

@@ -9,16 +9,16 @@ import numpy as np
 from msnav.geometry.arrays import Array
 from msnav.survey.align import matching
 from msnav.survey.align.correction import Correction, interpolate
-from msnav.survey.align.fit import Fit, path_of, sections_of
+from msnav.survey.align.fit import Fit, jump_times, path_of, sections_of
 from msnav.survey.align.inputs import Run
-from msnav.survey.align.smoother import Smoother, Solution
+from msnav.survey.align.smoother import Smoother
 from msnav.survey.align.steps import find_steps
 from msnav.survey.align.store import VOXELS_M, Store
 from msnav.survey.align.workspace import Workspace
 
-_STEP_DOUBT = 0.03  # of the size of a jump that the trajectory shows
+_STEP_DOUBT, _STEP_DOUBT_M = 0.03, 0.003  # of a jump that the trajectory shows: a share, and at least
 _SECTION_NOISE_M = 0.001  # an error that all of a section's matches share, so that their number does not tell
-_UNITS = np.array([1.0, 1.0, 1.0, *[matching.ARM_M] * 3])
+_SHORTEST_ARM_M = 10.0
 
 
 @dataclass(frozen=True)
@@ -35,14 +35,15 @@ STAGES = (
     Stage(2, 0.15, 4),
     Stage(1, 0.04, 5, True),
     Stage(0, 0.01, 3, True),
-    Stage(0, 0.002, 4, True),
+    Stage(0, 0.003, 6, True),
 )
 
 
 class _Problem:
     def __init__(self, run: Run, source: Store, references: list[Store], workspace: Workspace) -> None:
         self._source, self._references, self._workspace = source, references, workspace
-        self.seconds = sections_of(run, source)
+        self.seconds, self._arm = sections_of(run, source), max(run.range_m, _SHORTEST_ARM_M)
+        self.units = np.repeat((1.0, self._arm), 3)
         self._path = path_of(run, source, self.seconds)
         self._places = run.places_at(self._path)
         # The trajectory's own jumps are undone at their very samples. The sections hold what is left.
@@ -50,10 +51,11 @@ class _Problem:
         self._undone = -interpolate(self._path, run.seconds, np.c_[steps, 0.0 * steps])
         undone = interpolate(self.seconds, self._path, self._undone)
         self.step_sizes = np.linalg.norm(np.diff(undone, axis=0), axis=1)
-        self.smoother = Smoother(self.seconds, -undone, (_STEP_DOUBT * self.step_sizes) ** 2)
+        doubts = np.hypot(_STEP_DOUBT * self.step_sizes, _STEP_DOUBT_M) * (self.step_sizes > 0)
+        self.smoother = Smoother(self.seconds, -undone, doubts**2)
 
     def correction(self, values: Array) -> Correction:
-        total = interpolate(self._path, self.seconds, values / _UNITS) + self._undone
+        total = interpolate(self._path, self.seconds, values / self.units) + self._undone
         return Correction(self._path, total, self._places)
 
     def match(self, values: Array, spreads: Array, stage: Stage) -> Array:
@@ -66,8 +68,8 @@ class _Problem:
                 if others := [store.view(tile, levels) for store in self._references if store.reaches(tile)]:
                     view = source.view(tile, range(stage.finest, len(VOXELS_M)))
                     first, last = np.searchsorted(edges, source.span_in(tile)).tolist()
-                    part = edges[first:last], spreads[first : last + 1]
-                    found.append((first, matching.Task(view, others, levels, first, *part, stage.slack_m)))
+                    part = edges[first:last], spreads[first : last + 1], stage.slack_m, self._arm
+                    found.append((first, matching.Task(view, others, levels, first, *part)))
             return found
 
         return self._workspace.summed(matching.match_tile, tasks, np.zeros((len(values), matching.SUMS)))
@@ -83,9 +85,7 @@ def align_jointly(
 ) -> Fit:
     problem = _Problem(run, source, references, workspace)
     count = len(problem.seconds)
-    solution: Solution = problem.smoother.solve(
-        np.zeros((count, 6, 6)), *np.zeros((2, count, 6)), learn=False
-    )
+    solution = problem.smoother.solve(np.zeros((count, 6, 6)), *np.zeros((2, count, 6)), learn=False)
     spreads = np.zeros((count, 6, 6))
     for stage in STAGES:
         for _ in range(stage.most_rounds):
@@ -95,20 +95,15 @@ def align_jointly(
             solution = problem.smoother.solve(*_capped(*matching.information(sums)), before, stage.learns)
             moved = solution.values - before
             spreads = solution.covariances + moved[:, :, None] * moved[:, None, :]
-            HOOK(problem, stage, solution, moved, sums)
             sigmas = np.sqrt(np.diagonal(solution.covariances, axis1=1, axis2=2))
             change = float((np.abs(moved) - 0.5 * sigmas).max())
             if change < 0.5 * stage.slack_m:
                 break
-    jumps = np.flatnonzero(solution.jumps | (problem.step_sizes > 0))
     return Fit(
         problem.correction(solution.values),
         problem.seconds,
-        solution.covariances / np.outer(_UNITS, _UNITS),
+        solution.covariances / np.outer(problem.units, problem.units),
         sums[:, -1],
-        tuple(0.5 * (problem.seconds[jumps] + problem.seconds[jumps + 1])),
+        jump_times(problem.seconds, solution.jumps | (problem.step_sizes > 0)),
         change,
     )
-
-
-HOOK = lambda *a: None

@@ -11,6 +11,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import convolve1d
 
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
@@ -18,25 +19,25 @@ from msnav.survey.align import voxels
 from msnav.survey.align.store import VOXELS_M, View
 
 RADIUS_VOXELS = 3.0
-ARM_M = 10.0  # turns are solved for as the shift that they cause this far away, so that all six are metres
 _SAME_VISIT_S = 5.0  # a run's points further apart in time are from another passage
 _FEWEST_VOXELS = 3.5
 # Variances, as shares of that along an evenly covered plane: below the first a side is thin, above the
 # second it is wide. What is neither, such as a corner or a bush, gives no match.
 _THIN, _WIDE = 0.25, 0.45
-_FEWEST_PLANES = (
-    0.15  # of a stretch's neighbourhoods; with fewer, its scan lines are too far apart for a level
-)
+# With a smaller share of planes among a stretch's neighbourhoods, its scan lines are too far apart for them.
+_FEWEST_PLANES = 0.15
 _STRETCH_SECTIONS = 8
 _NOISE_M = 0.002  # no match is better than this,
 _PLANE_NOISE, _POLE_NOISE = 0.01, 0.2  # or than these shares of its radius
 _GATE_SIGMAS = 2.5
 # Other slim things are mostly far scan lines, which follow the scanner and not the scene.
 _UPRIGHT, _POLE_RADIUS_M = 0.97, 0.4
-_TILT_NOISE = 0.2  # of the height by which two normals part over a neighbourhood, squared
+_POLE_SIDES = 10.0  # two runs may see opposite sides of a pole, and then all its matches err by its thickness
+_FARTHEST_TILT = 0.25  # radians of either cloud's normal from their common one
+_LEAST_TILT = 0.01  # a surface that leans less than this may lean only by the clouds' own errors
+_AGREEMENT = (0.25, 0.5)  # normals that are only noise may agree by the first; from the second it is real
 _FINEST_CORES = 2  # closer cores than this level's would only repeat each other
-# A row of matches: the core's number, the normal, how far the clouds' normals are from it, and two more.
-_CORE, _NORMAL, _DOUBT, _OFFSET, _VARIANCE = 0, slice(1, 4), slice(4, 7), 7, 8
+# A row of matches: the core's number, the normal, the source's normal less it, the offset, and its variance.
 # A row of sums: the two 6x6 matrices that `information` takes, the gradient, and the number of matches.
 SUMS = 36 + 36 + 6 + 1
 
@@ -50,6 +51,7 @@ class Task:
     edges: Array  # (n - 1,) the times between this tile's sections
     spreads: Array  # (n, 6, 6) how far each section may yet be from its place
     slack_m: float  # the same, for all directions
+    arm_m: float  # turns count as the shift that they cause this far away, so that all six are metres
 
 
 @kernel
@@ -92,15 +94,14 @@ def _compare(ours: Array, theirs: Array, radius: float, planar: Array, out: Arra
             row, own = out[used], max(_between(s, axes[i], axes[i]), 0.0)
             unlike = math.sqrt(own) - math.sqrt(max(2.0 * a[i, i] - own, 0.0))
             row[0], row[7] = n, apart[i]
-            row[8] = floor + unlike**2 + a[i, i] * (1.0 / s[4] + 1.0 / r[4] + uneven)
+            row[8] = floor + unlike**2 + a[i, i] * (1.0 / s[4] + 1.0 / r[4] + uneven + is_pole * _POLE_SIDES)
             for k in range(3):
                 row[1 + k], row[4 + k] = axes[i, k], 0.0
             for j in range(thin, 3):
                 tilt = _between(s, axes[i], axes[j]) / (a[j, j] - a[i, i])
-                row[8] += _TILT_NOISE * tilt * tilt * even
                 for k in range(3):
                     row[4 + k] += tilt * axes[j, k]
-            used += 1
+            used += row[4] ** 2 + row[5] ** 2 + row[6] ** 2 < _FARTHEST_TILT**2
     return used
 
 
@@ -108,9 +109,7 @@ def _compare(ours: Array, theirs: Array, radius: float, planar: Array, out: Arra
 def _jacobian(direction: Array, arm: Array, out: Array) -> None:
     for k in range(3):
         out[k] = direction[k]
-        out[3 + k] = (
-            arm[(k + 1) % 3] * direction[(k + 2) % 3] - arm[(k + 2) % 3] * direction[(k + 1) % 3]
-        ) / ARM_M
+        out[3 + k] = arm[(k + 1) % 3] * direction[(k + 2) % 3] - arm[(k + 2) % 3] * direction[(k + 1) % 3]
 
 
 @kernel
@@ -134,52 +133,50 @@ def _add(matches: Array, arms: Array, sections: Array, spreads: Array, slack: fl
         total[78] += trust
 
 
+def _match_level(task: Task, level: int, sums: Array) -> None:
+    source, radius = task.source, RADIUS_VOXELS * VOXELS_M[level]
+    cores, margin = source.rows(max(level + 1, _FINEST_CORES)), radius + source.reach
+    if not len(cores) or source.correction is None:
+        return
+    others = np.concatenate([view.rows(level, margin + view.reach) for view in task.references])
+    theirs = voxels.moments(cores, others, radius)
+    shared = theirs[:, voxels.VOXELS] >= _FEWEST_VOXELS
+    ours = voxels.moments(cores[shared], source.rows(level, margin), radius, _SAME_VISIT_S)
+
+    planar, matches = np.zeros(len(ours), bool), np.empty((2 * len(ours), 9))
+    matches = matches[: _compare(ours, theirs[shared], radius, planar, matches)]
+    sections = np.searchsorted(task.edges, ours[:, voxels.TIME])
+    stretches = (sections + task.first_section % _STRETCH_SECTIONS) // _STRETCH_SECTIONS
+    dense = np.bincount(stretches, planar) >= _FEWEST_PLANES * np.bincount(stretches)
+    matches = matches[dense[stretches[matches[:, 0].astype(int)]]]
+
+    arms = (ours[:, voxels.MEAN] - source.correction.places_at(ours[:, voxels.TIME])) / task.arm_m
+    _add(matches, arms, sections, task.spreads, task.slack_m, sums)
+
+
 def match_tile(task: Task) -> Array:
     """(n, SUMS) for the task's sections."""
-    sums, correction = np.zeros((len(task.spreads), SUMS)), task.source.correction
-    assert correction is not None
+    sums = np.zeros((len(task.spreads), SUMS))
     for level in task.levels:
-        radius = RADIUS_VOXELS * VOXELS_M[level]
-        cores = task.source.rows(max(level + 1, _FINEST_CORES))
-        if not len(cores):
-            continue
-        margin = radius + task.source.reach
-        theirs = voxels.moments(
-            cores, np.concatenate([v.rows(level, margin + v.reach) for v in task.references]), radius
-        )
-        shared = theirs[:, voxels.VOXELS] >= _FEWEST_VOXELS
-        cores, theirs = cores[shared], theirs[shared]
-        ours = voxels.moments(cores, task.source.rows(level, margin), radius, _SAME_VISIT_S)
-        planar, matches = np.zeros(len(cores), bool), np.empty((2 * len(cores), 9))
-        matches = matches[: _compare(ours, theirs, radius, planar, matches)]
-        times = ours[:, voxels.TIME]
-        sections = np.searchsorted(task.edges, times)
-        stretches = (
-            sections + task.first_section
-        ) // _STRETCH_SECTIONS - task.first_section // _STRETCH_SECTIONS
-        dense = np.bincount(stretches, planar) >= _FEWEST_PLANES * np.bincount(stretches)
-        matches = matches[dense[stretches[matches[:, _CORE].astype(int)]]]
-        _add(
-            matches,
-            ours[:, voxels.MEAN] - correction.places_at(times),
-            sections,
-            task.spreads,
-            task.slack_m,
-            sums,
-        )
+        _match_level(task, level, sums)
     return sums
 
 
 def information(sums: Array) -> tuple[Array, Array]:
     """Each section's (6, 6) information matrix, and its (6,) gradient.
 
-    Noise tilts the normals of a flat floor, which then seems to say something along the track. The two clouds'
-    normals agree only in what is real, so their disagreement is taken off.
+    Noise tilts the normals of a flat floor, which then seems to say something along the track. The two
+    clouds' normals agree only in what is real, so each direction counts by how well they agree in it.
     """
-    apparent, doubted = sums[:, :36].reshape(-1, 6, 6), sums[:, 36:72].reshape(-1, 6, 6)
-    root = np.linalg.cholesky(apparent + (1.0 + 1e-9 * sums[:, :36].max(axis=1))[:, None, None] * np.eye(6))
+    own, pooled = (
+        sums[:, :36].reshape(-1, 6, 6),
+        convolve1d(sums[:, :72], np.ones(_STRETCH_SECTIONS + 1), axis=0),
+    )
+    apparent, doubted = pooled[:, :36].reshape(-1, 6, 6), pooled[:, 36:].reshape(-1, 6, 6)
+    weights = np.trace(apparent[:, :3, :3], axis1=1, axis2=2)[:, None, None]
+    root = np.linalg.cholesky(apparent + (1e-3 + _LEAST_TILT**2 * weights) * np.eye(6))
     inverse = np.linalg.inv(root)
-    real, axes = np.linalg.eigh(inverse @ (apparent - doubted) @ inverse.transpose(0, 2, 1))
-    real, factor = np.maximum(real, 0.0), root @ axes
-    gradient = (factor * real[:, None]) @ axes.transpose(0, 2, 1) @ inverse @ sums[:, 72:78, None]
-    return (factor * real[:, None] ** 2) @ factor.transpose(0, 2, 1), gradient[:, :, 0]
+    agreement, axes = np.linalg.eigh(inverse @ (apparent - doubted) @ inverse.transpose(0, 2, 1))
+    real, back = np.interp(agreement, _AGREEMENT, (0.0, 1.0)), axes.transpose(0, 2, 1) @ inverse
+    kept, pull = (root @ (axes * (share * agreement)[:, None]) @ back for share in (np.sqrt(real), real))
+    return kept @ own @ kept.transpose(0, 2, 1), (pull @ sums[:, 72:78, None])[:, :, 0]

@@ -12,7 +12,7 @@ from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
 from msnav.survey.align import distances
 from msnav.survey.align.export import corrected_poses
-from msnav.survey.align.fit import Fit
+from msnav.survey.align.fit import Fit, spans_of
 from msnav.survey.align.inputs import Run
 
 AXES = ("along", "across", "up", "roll", "pitch", "heading")
@@ -98,7 +98,7 @@ class Outcome:
                 "distance_m": travelled[[first, end - 1]],
             }
             for direction, mask in weak.items()
-            for first, end in np.flatnonzero(np.diff(np.r_[False, mask, False])).reshape(-1, 2)
+            for first, end in spans_of(mask)
             if end - first > 2
         ]
 

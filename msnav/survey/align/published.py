@@ -1,4 +1,4 @@
-"""The published methods, for comparison: point-to-point ICP of the whole run, of its poles, or of sections."""
+"""The published methods: point-to-point ICP of the whole run, of its poles, or of sections."""
 
 from __future__ import annotations
 

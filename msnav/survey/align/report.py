@@ -89,9 +89,7 @@ def _describe(page: Page, outcome: Outcome, metrics: dict[str, Any], name: str) 
         page.section(f"Sigma{name}", f"One standard deviation of the corrected trajectory, {against}.")
         page.picture(charts.render(_curves, outcome.seconds, outcome.sigmas), "Sigma over time")
     if outcome.unconstrained:
-        page.text(
-            f"Here nothing matched, or sigma is over {_cm(WEAK_SIGMA_M)}. The correction is only a smooth guess."
-        )
+        page.text(f"Here nothing matched, or sigma is over {_cm(WEAK_SIGMA_M)}: the correction is a guess.")
         rows = (
             [
                 weak["direction"],

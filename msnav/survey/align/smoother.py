@@ -1,8 +1,8 @@
 """All sections' corrections at once, from their information matrices and a prior that is learnt from them.
 
-Each of the six parts of the correction has a rate that wanders, and a random walk of its own. The strength of
-both is found by maximum likelihood. Between any two sections there may also be a jump, if the evidence for one
-is strong. The normal equations are banded, so time and memory are linear in the number of sections.
+Each of the six parts of the correction has a rate that wanders, and a random walk of its own. The strength
+of both is found by maximum likelihood. Between any two sections there may also be a jump, if the evidence for
+one is strong. The normal equations are banded, so time and memory are linear in the number of sections.
 """
 
 from __future__ import annotations
@@ -20,15 +20,19 @@ _STATE = 12  # a section's correction, then its rate
 _BAND = 2 * _STATE
 # These share a strength, so that what is plain across the track tells how smooth it is along the track.
 _GROUPS = np.array([0, 0, 1, 2, 2, 3])  # level shift, height, tilt, heading
-_WALK_M2_S = (0.0005**2, 0.002**2, 0.05**2)  # least, first and most
-_WANDER_M2_S3 = (0.001**2, 0.03**2, 3.0**2)
+_WALK_M2_S, _WANDER_M2_S3 = (0.0005**2, 0.05**2), (0.001**2, 3.0**2)  # least and most
+# Before anything is learnt: an IMU's attitude errs far more smoothly than a position does.
+_FIRST_WALK, _FIRST_WANDER = np.repeat((0.002, 0.0005), 3) ** 2, np.repeat((0.03, 0.003), 3) ** 2
 # With no data the correction fades to nothing: it has about this size and rate, over about this time.
-_USUAL_M, _USUAL_M_S, _MEMORY_S = np.array([1.0, 1.0, 1.0, 0.1, 0.1, 0.2]), 0.5, 60.0
+_USUAL_M, _USUAL_M_S, _MEMORY_S = np.array([0.5, 0.5, 0.5, 0.03, 0.03, 0.1]), 0.5, 60.0
+# Pitch is hardly seen from a profile, and then with errors that do not average out. But an IMU errs in pitch
+# about as it does in roll, which is plain to see. So tilts are held, each second anew, to the size found.
+_TILTS, _TILT_MEMORY_S, _LEAST_TILT_M = slice(3, 5), 1.0, 0.002
 _JUMP_M = np.array([0.2, 0.2, 0.2, 0.02, 0.02, 0.02])
 _JUMP_EVIDENCE = 15.0  # the logarithm of the Bayes factor; high, as real errors have long tails
 _SMALLEST_JUMP_M = 0.02
 _JUMP_REACH = 10  # sections within which only the likeliest jump is taken at a time
-_ROUNDS = 8
+_ROUNDS, _ROUNDS_BEFORE_JUMPS = 7, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +70,8 @@ class Smoother:
     def __init__(self, seconds: Array, centre: Array, loose: Array) -> None:
         self._count, self._centre, self._loose = len(seconds), centre, loose[:, None]
         self._steps = steps = np.diff(seconds)[:, None]
-        self._walk, self._wander = np.full(6, _WALK_M2_S[1]), np.full(6, _WANDER_M2_S3[1])
+        self._walk, self._wander = _FIRST_WALK, _FIRST_WANDER
+        self._usual = _USUAL_M.copy()
         self._jumps = np.zeros(self._count - 1, bool)
         # What the prior holds near zero between two sections, as offsets of unknowns and their factors.
         one = np.ones_like(steps)
@@ -77,9 +82,12 @@ class Smoother:
         """``gradient`` is taken at ``current``. Jumps and the prior's strength are sought if ``learn``."""
         target = gradient + (information @ current[:, :, None])[:, :, 0]
         state, inverse = self._posterior(information, target)
-        for _ in range(_ROUNDS if learn else 0):
+        for number in range(_ROUNDS if learn else 0):
             slips, turns = (self._link(state, inverse, terms) for terms in (self._slip, self._turn))
-            if not self._revise_jumps(*slips):
+            tilts = state.reshape(-1, _STATE)[:, _TILTS]
+            self._usual[_TILTS] = np.hypot(np.sqrt(np.mean(tilts**2)), _LEAST_TILT_M)
+            # The strength comes first, or a quick drift would pass for a flight of jumps.
+            if number < _ROUNDS_BEFORE_JUMPS or not self._revise_jumps(*slips):
                 slip_variances, turn_variances = self._variances()
                 plain = ~self._jumps & (self._loose[:, 0] == 0)
                 self._walk = _strength(self._walk, *slips, slip_variances, plain, _WALK_M2_S)
@@ -100,9 +108,11 @@ class Smoother:
             band[:, j, i - j] = information[:, i, j]
         durations = np.minimum(np.r_[self._steps[:1], self._steps], _MEMORY_S)
         share = durations / min(durations.sum(), _MEMORY_S)
-        band[:, :6, 0] += share / _USUAL_M**2
+        hold = share / self._usual**2
+        hold[:, _TILTS] = np.maximum(share, durations / _TILT_MEMORY_S) / self._usual[_TILTS] ** 2
+        band[:, :6, 0] += hold
         band[:, 6:, 0] += share / _USUAL_M_S**2
-        right[:, :6] = target + share / _USUAL_M**2 * self._centre
+        right[:, :6] = target + hold * self._centre
         for terms, variances in zip((self._slip, self._turn), self._variances(), strict=True):
             for number, (column, factor) in enumerate(terms):
                 later, first = divmod(column, _STATE)

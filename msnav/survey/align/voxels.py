@@ -121,7 +121,7 @@ def moments(cores: Array, rows: Array, radius: float, window_s: float = math.inf
 
 @kernel
 def diagonalise(a: Array, axes: Array) -> None:
-    """Jacobi's method, in place on a symmetric 3x3 matrix. The rows of ``axes`` follow, the thinnest first."""
+    """Jacobi's method, in place on a symmetric 3x3 matrix. ``axes`` gets rows, the thinnest first."""
     for i in range(9):
         axes[i // 3, i % 3] = 1.0 if i % 4 == 0 else 0.0
     for step in range(18):

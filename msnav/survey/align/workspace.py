@@ -49,7 +49,7 @@ class Workspace:
     ) -> Array:
         """One round over the tiles. Each item's rows are added to ``total`` from the row that it names.
 
-        A job makes the same rounds in the same order each time, so their numbers are enough to find them again.
+        A job makes the same rounds in the same order each time, so a number is enough to find one again.
         """
         self._rounds += 1
         saved = self.folder / f"round{self._rounds}.npy"
