@@ -47,6 +47,8 @@ class _Forwarder(logging.Handler):
 
 
 class BaseNode(Node):
+    NICENESS = 0  # nodes that compute in long bursts give way to the IMU-rate output
+
     def __init__(self, name: str) -> None:
         super().__init__(name)
         self.spinner = Spinner(self)

@@ -17,6 +17,7 @@ _MOST_HELD = {ImuSample: 2000, Scan: 20}  # while the extrinsics are still to co
 
 
 class LidarNode(Shell):
+    NICENESS = 5
     SECTIONS = ("lidar",)
     warm_up = staticmethod(odometry.warm_up)
 

@@ -31,6 +31,7 @@ def _serve(executable: str, class_name: str) -> None:
     from rclpy.signals import SignalHandlerOptions
 
     kind = getattr(import_module(f"msnav.nodes.{executable}"), class_name)
+    os.nice(kind.NICENESS)  # before any thread is made, since each has its own
     kind.warm_up()
     gc.freeze()  # walking all that was just loaded would stall a message by tens of milliseconds
     gc.enable()

@@ -18,6 +18,7 @@ _FAULT_AFTER = 5  # pairs in a row without a pose
 
 
 class StereoOdometryNode(Shell):
+    NICENESS = 5
     SECTIONS = ("stereo",)
 
     def __init__(self, name: str) -> None:
