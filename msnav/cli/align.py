@@ -45,8 +45,8 @@ def align(
 ) -> None:
     """Pull a survey run onto a better one, or several onto each other, and correct their trajectories."""
     from msnav.cli.progress import progress_bar
-    from msnav.survey.align.job import Job, run_job
-    from msnav.survey.align.report import summary
+    from msnav.jobs.align.job import Job, run_job
+    from msnav.jobs.align.report import summary
 
     job = Job(source, trajectory, reference, method.value, sections, accuracy or (), truth or ())
     with progress_bar("Aligning") as progress:

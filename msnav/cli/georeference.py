@@ -22,7 +22,7 @@ def georeference(
 ) -> None:
     """Place a scanner's points on Earth, each by the pose at its own time."""
     from msnav.cli.progress import progress_bar
-    from msnav.survey.georeference_job import georeference_file
+    from msnav.jobs.georeference import georeference_file
 
     with progress_bar(f"Georeferencing {points.name}") as progress:
         counts = georeference_file(points, trajectory, out, config, crs, overwrite, progress)

@@ -10,9 +10,8 @@ from itertools import combinations_with_replacement, product
 
 import numpy as np
 from pyproj import CRS, Transformer
-from pyproj.aoi import AreaOfInterest
 from pyproj.exceptions import ProjError
-from pyproj.transformer import TransformerGroup
+from pyproj.transformer import AreaOfInterest, TransformerGroup
 
 from msnav.errors import InputError
 from msnav.formats.text import quoted
@@ -62,7 +61,7 @@ def metres_per_unit(crs: CRS | None) -> Array:
 def frame_at(crs: CRS, coordinates: Array) -> wgs84.LocalFrame:
     """A local frame near a point of a CRS. Its height is zero."""
     flat = crs if crs.is_geocentric else crs.to_2d()
-    longitude, latitude, _ = Transformer.from_crs(flat, GEODETIC, always_xy=True).transform(*coordinates)
+    longitude, latitude = Transformer.from_crs(flat, GEODETIC, always_xy=True).transform(*coordinates)[:2]
     if not math.isfinite(longitude + latitude):
         raise InputError(f"{np.round(coordinates, 1)} is no place in {crs.name}. Correct the file's CRS.")
     return wgs84.LocalFrame(math.radians(latitude), math.radians(longitude), 0.0)

@@ -7,6 +7,7 @@ from the runs' own trajectories, to centimetres. So the joint problem falls into
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,12 +17,12 @@ from scipy.spatial import cKDTree
 
 from msnav.geometry.arrays import Array
 from msnav.survey.align.correction import Correction, interpolate
+from msnav.survey.align.course import Course
 from msnav.survey.align.fit import Fit, jump_times, path_of, sections_of
-from msnav.survey.align.inputs import Run
 from msnav.survey.align.joint import align_jointly
+from msnav.survey.align.rounds import Rounds
 from msnav.survey.align.steps import find_steps
 from msnav.survey.align.store import Store
-from msnav.survey.align.workspace import Workspace
 
 log = logging.getLogger("msnav.align")
 
@@ -32,7 +33,7 @@ _REACH_M = 25.0  # over which votes are pooled: wider than a yard's tracks lie a
 _EASING_S = 1.0  # over which the first run's own jumps are spread
 
 
-def _sigmas(runs: list[Run], number: int, seconds: Array) -> Array:
+def _sigmas(runs: Sequence[Course], number: int, seconds: Array) -> Array:
     """(n, 6) of shifts and turns. Roll and pitch count alike, as the turns are about east and north."""
     stated = runs[number].sigmas
     if stated is None or any(run.sigmas is None for run in runs):
@@ -42,19 +43,19 @@ def _sigmas(runs: list[Run], number: int, seconds: Array) -> Array:
     return np.maximum(np.where(np.isfinite(sigmas), sigmas, _UNSTATED), _BEST)
 
 
-def _eased(run: Run, store: Store) -> Fit:
+def _eased(run: Course, store: Store) -> Fit:
     """The run as it is, but for its jumps, which the others are not to inherit."""
     seconds = sections_of(run, store)
     path, steps = path_of(run, store, seconds), find_steps(run.seconds, run.poses.positions)
     coarse = interpolate(seconds, run.seconds, steps)
     smooth = gaussian_filter1d(coarse, _EASING_S / np.median(np.diff(seconds)), axis=0, mode="nearest")
     shifts = interpolate(path, seconds, smooth) - interpolate(path, run.seconds, steps)
-    jumps = jump_times(seconds, np.diff(coarse, axis=0).any(axis=1))
+    jumps = jump_times(seconds, np.linalg.norm(np.diff(coarse, axis=0), axis=1) > 0)
     correction = Correction(path, np.c_[shifts, 0.0 * shifts], run.places_at(path))
     return Fit(correction, seconds, np.zeros((len(seconds), 6, 6)), None, jumps)
 
 
-def _made_to_agree(runs: list[Run], stores: list[Store], workspace: Workspace, share: float) -> list[Fit]:
+def _made_to_agree(runs: Sequence[Course], stores: list[Store], rounds: Rounds, share: float) -> list[Fit]:
     """Begin with the most accurate run. Pull each next, the most overlapping first, onto all before it."""
     first = int(np.argmin([_sigmas(runs, i, store.seconds)[:, :3].mean() for i, store in enumerate(stores)]))
     fits = {first: _eased(runs[first], stores[first])}
@@ -62,11 +63,11 @@ def _made_to_agree(runs: list[Run], stores: list[Store], workspace: Workspace, s
         covered = {tile for i in fits for tile in stores[i].tiles}
         chosen = max(waiting, key=lambda i: len(covered.intersection(stores[i].tiles)))
         placed = [stores[i].corrected(fit.correction) for i, fit in fits.items()]
-        fits[chosen] = align_jointly(runs[chosen], stores[chosen], placed, workspace, share / (len(runs) - 1))
+        fits[chosen] = align_jointly(runs[chosen], stores[chosen], placed, rounds, share / (len(runs) - 1))
     return [fits[i] for i in range(len(runs))]
 
 
-def _votes(runs: list[Run], number: int, fit: Fit) -> Array:
+def _votes(runs: Sequence[Course], number: int, fit: Fit) -> Array:
     """Rows at even distances: the place, the run's correction there, its weights, and the run's number."""
     assert fit.covariances is not None
     places = fit.correction.places_at(fit.seconds)
@@ -76,7 +77,7 @@ def _votes(runs: list[Run], number: int, fit: Fit) -> Array:
     return np.c_[places, fit.correction.at(fit.seconds), 1.0 / variances, np.full(len(places), number)][kept]
 
 
-def _centred(run: Run, number: int, fit: Fit, votes: Array) -> Fit:
+def _centred(run: Course, number: int, fit: Fit, votes: Array) -> Fit:
     """Take off what all runs' corrections have in common, which is the error of the first."""
     assert fit.covariances is not None
     places = fit.correction.places_at(fit.seconds)
@@ -98,9 +99,9 @@ def _centred(run: Run, number: int, fit: Fit, votes: Array) -> Fit:
     )
 
 
-def align_together(runs: list[Run], stores: list[Store], workspace: Workspace, share: float) -> list[Fit]:
+def align_together(runs: Sequence[Course], stores: list[Store], rounds: Rounds, share: float) -> list[Fit]:
     if any(run.sigmas is None for run in runs):
         log.warning("Not every run states its accuracy, so all count alike, at 5 cm. See --accuracy.")
-    fits = _made_to_agree(runs, stores, workspace, share)
+    fits = _made_to_agree(runs, stores, rounds, share)
     votes = np.concatenate([_votes(runs, number, fit) for number, fit in enumerate(fits)])
     return [_centred(runs[number], number, fit, votes) for number, fit in enumerate(fits)]

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from msnav.geometry.arrays import Array
+from msnav.survey.align.rounds import Rounds
 from msnav.survey.align.store import Store, View
-from msnav.survey.align.workspace import Workspace
 
 FARTHEST_M = 2.0  # a point with no neighbour this near lies outside the overlap
 EDGES_M = np.r_[0.0, np.geomspace(1e-4, FARTHEST_M, 500)]
@@ -55,7 +55,7 @@ def _measure_tile(task: tuple[View, list[View], int]) -> Array:
     return counts
 
 
-def measure(source: Store, others: list[Store], workspace: Workspace) -> Distances:
+def measure(source: Store, others: list[Store], rounds: Rounds) -> Distances:
     """From a sample of one cloud's finest centroids to those of the others."""
     stride = min(source.size // _SAMPLE + 1, _SPARSEST)
 
@@ -65,5 +65,5 @@ def measure(source: Store, others: list[Store], workspace: Workspace) -> Distanc
             for tile in source.tiles
         ]
 
-    counts = workspace.summed(_measure_tile, tasks, np.zeros((2, len(EDGES_M))))
+    counts = rounds.summed(_measure_tile, tasks, np.zeros((2, len(EDGES_M))))
     return Distances(counts[0, :-1], counts[1, :-1], counts[0, -1])

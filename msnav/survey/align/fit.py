@@ -8,7 +8,7 @@ import numpy as np
 
 from msnav.geometry.arrays import Array
 from msnav.survey.align.correction import Correction
-from msnav.survey.align.inputs import Run
+from msnav.survey.align.course import Course
 from msnav.survey.align.store import Store
 from msnav.survey.align.voxels import SLICE_S
 
@@ -39,13 +39,13 @@ def jump_times(seconds: Array, jumps: Array) -> tuple[float, ...]:
     return tuple(seconds[spans_of(jumps)].mean(axis=1).tolist())
 
 
-def path_of(run: Run, store: Store, knots: Array) -> Array:
+def path_of(run: Course, store: Store, knots: Array) -> Array:
     """The times at which a correction is stated: the knots, and the trajectory's samples along the cloud."""
     first, last = np.searchsorted(run.seconds, store.span)
     return np.union1d(run.seconds[max(first - 1, 0) : last + 1], np.r_[knots, store.span])
 
 
-def sections_of(run: Run, store: Store) -> Array:
+def sections_of(run: Course, store: Store) -> Array:
     """Even steps of time, wherever there are points."""
     (first, last), busy = store.span, store.seconds
     lengths = np.linalg.norm(

@@ -9,12 +9,12 @@ import numpy as np
 from msnav.geometry.arrays import Array
 from msnav.survey.align import matching
 from msnav.survey.align.correction import Correction, interpolate
+from msnav.survey.align.course import Course
 from msnav.survey.align.fit import Fit, jump_times, path_of, sections_of
-from msnav.survey.align.inputs import Run
+from msnav.survey.align.rounds import Rounds
 from msnav.survey.align.smoother import Smoother
 from msnav.survey.align.steps import find_steps
 from msnav.survey.align.store import VOXELS_M, Store
-from msnav.survey.align.workspace import Workspace
 
 _STEP_DOUBT, _STEP_DOUBT_M = 0.03, 0.003  # of a jump that the trajectory shows: a share, and at least
 _SECTION_NOISE_M = 0.001  # an error that all of a section's matches share, so that their number does not tell
@@ -40,8 +40,8 @@ STAGES = (
 
 
 class _Problem:
-    def __init__(self, run: Run, source: Store, references: list[Store], workspace: Workspace) -> None:
-        self._source, self._references, self._workspace = source, references, workspace
+    def __init__(self, run: Course, source: Store, references: list[Store], rounds: Rounds) -> None:
+        self._source, self._references, self._rounds = source, references, rounds
         self.seconds, self._arm = sections_of(run, source), max(run.range_m, _SHORTEST_ARM_M)
         self.units = np.repeat((1.0, self._arm), 3)
         self._path = path_of(run, source, self.seconds)
@@ -72,7 +72,7 @@ class _Problem:
                     found.append((first, matching.Task(view, others, levels, first, *part)))
             return found
 
-        return self._workspace.summed(matching.match_tile, tasks, np.zeros((len(values), matching.SUMS)))
+        return self._rounds.summed(matching.match_tile, tasks, np.zeros((len(values), matching.SUMS)))
 
 
 def _capped(information: Array, gradient: Array) -> tuple[Array, Array]:
@@ -80,16 +80,14 @@ def _capped(information: Array, gradient: Array) -> tuple[Array, Array]:
     return gain @ information, (gain @ gradient[:, :, None])[:, :, 0]
 
 
-def align_jointly(
-    run: Run, source: Store, references: list[Store], workspace: Workspace, share: float
-) -> Fit:
-    problem = _Problem(run, source, references, workspace)
+def align_jointly(run: Course, source: Store, references: list[Store], rounds: Rounds, share: float) -> Fit:
+    problem = _Problem(run, source, references, rounds)
     count = len(problem.seconds)
-    solution = problem.smoother.solve(np.zeros((count, 6, 6)), *np.zeros((2, count, 6)), learn=False)
-    spreads = np.zeros((count, 6, 6))
+    nothing, spreads = np.zeros((count, 6)), np.zeros((count, 6, 6))
+    solution = problem.smoother.solve(spreads, nothing, nothing, learn=False)
     for stage in STAGES:
         for _ in range(stage.most_rounds):
-            workspace.begin(share * 0.17 / 2**stage.finest)
+            rounds.begin(share * 0.17 / 2**stage.finest)
             sums = problem.match(solution.values, spreads, stage)
             before = solution.values
             solution = problem.smoother.solve(*_capped(*matching.information(sums)), before, stage.learns)

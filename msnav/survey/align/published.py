@@ -11,11 +11,11 @@ from scipy.spatial.transform import Rotation, Slerp
 
 from msnav.geometry.arrays import Array
 from msnav.survey.align.correction import Correction, interpolate
+from msnav.survey.align.course import Course
 from msnav.survey.align.fit import Fit, path_of
-from msnav.survey.align.inputs import Run
 from msnav.survey.align.poles import poles_in
+from msnav.survey.align.rounds import CannotAlign, Rounds
 from msnav.survey.align.store import Store, View
-from msnav.survey.align.workspace import NothingToResume, Workspace
 
 FARTHEST_MATCH_M = 1.0
 ITERATIONS = 30
@@ -92,13 +92,11 @@ def _fit_group(group: _Group) -> Array:
     )
 
 
-def _as_fit(run: Run, source: Store, middles: Array, fits: Array, matched: str) -> Fit:
+def _as_fit(run: Course, source: Store, middles: Array, fits: Array, matched: str) -> Fit:
     """Shifts are interpolated along straight lines and turns by SLERP, between the sections' middles."""
     fitted = fits[:, -1] >= _FEWEST_MATCHES
     if not fitted.any():
-        raise NothingToResume(
-            f"{run.cloud.file.path}: no {matched} match the reference. Try another --method."
-        )
+        raise CannotAlign(f"No {matched} of the source match the reference. Try another --method.")
     path, knots, fits = path_of(run, source, middles), middles[fitted], fits[fitted]
     turns = Rotation.from_rotvec(fits[:, 6:9])
     turns = Slerp(knots, turns)(path.clip(knots[0], knots[-1])) if len(knots) > 1 else turns[[0] * len(path)]
@@ -109,7 +107,7 @@ def _as_fit(run: Run, source: Store, middles: Array, fits: Array, matched: str) 
     )
 
 
-def align_sections(run: Run, source: Store, reference: Store, workspace: Workspace, count: int) -> Fit:
+def align_sections(run: Course, source: Store, reference: Store, rounds: Rounds, count: int) -> Fit:
     """With one section, this is the rigid method."""
     edges = np.linspace(source.span[0], source.span[1] + 1e-3, count + 1)
     tiles = [tile for tile in source.tiles if reference.reaches(tile)]
@@ -129,14 +127,14 @@ def align_sections(run: Run, source: Store, reference: Store, workspace: Workspa
             found.append((first, _Group(part, *views)))
         return found
 
-    fits = workspace.summed(_fit_group, groups, np.zeros((count, _FIT)))
+    fits = rounds.summed(_fit_group, groups, np.zeros((count, _FIT)))
     return _as_fit(run, source, 0.5 * (edges[1:] + edges[:-1]), fits, "points")
 
 
-def align_poles(run: Run, source: Store, reference: Store, workspace: Workspace) -> Fit:
+def align_poles(run: Course, source: Store, reference: Store, rounds: Rounds) -> Fit:
     tiles = [tile for tile in source.tiles if reference.reaches(tile)]
     views = [store.view(tile, [0]) for store in (source, reference) for tile in tiles]
-    found = workspace.pool.map(poles_in, views, workspace.progress)
+    found = rounds.pool.map(poles_in, views, rounds.progress)
     ours, theirs = np.concatenate(found[: len(tiles)]), np.concatenate(found[len(tiles) :])
     fits = (
         icp(ours, np.zeros(len(ours), int), 1, theirs) if len(ours) and len(theirs) else np.zeros((1, _FIT))

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from msnav.evaluation import charts
 from msnav.evaluation.page import Page
+from msnav.jobs.align.outcome import AXES, UNITS, WEAK_SIGMA_M, Outcome
 from msnav.survey.align.distances import EDGES_M
-from msnav.survey.align.outcome import AXES, UNITS, WEAK_SIGMA_M, Outcome
 
 _MERGED_BINS = 10
 _MOST_STRETCHES = 50

@@ -21,7 +21,7 @@ from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.trajectory import Trajectory
 from msnav.geometry.wgs84 import LocalFrame
-from msnav.survey.align.correction import interpolate
+from msnav.survey.align.course import Course
 
 log = logging.getLogger("msnav.align")
 
@@ -87,6 +87,7 @@ class Cloud:
     file: las.LasFile
     space: Space
     clock: Clock | None  # None for a reference, whose times are never needed
+    duration_s: float = 0.0  # of its trajectory
 
     def rows(self, record: las.Record) -> Array:
         """x, y, z, seconds since the trajectory's start, and a weight of one."""
@@ -97,32 +98,12 @@ class Cloud:
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class Run(Course):
     """A cloud that is to be corrected, with the trajectory that it was made from."""
 
     cloud: Cloud
     track: Track
-    poses: Trajectory  # in the cloud's space
-    range_m: float = 0.0  # the median distance of the points from the vehicle
-    sigmas: tuple[Array, Array] | None = None  # seconds, and (n, 6) as in Track
     truth: tuple[Array, Trajectory] | None = None  # seconds, and poses; only the report may see it
-
-    @cached_property
-    def seconds(self) -> Array:
-        return self.track.seconds
-
-    def places_at(self, seconds: Array) -> Array:
-        return interpolate(seconds, self.seconds, self.poses.positions)
-
-    def directions_at(self, seconds: Array) -> Array:
-        """(n, 3) level unit vectors along the track. A vehicle that stands keeps its last direction."""
-        travel = (self.places_at(seconds + 0.5) - self.places_at(seconds - 0.5)) * (1.0, 1.0, 0.0)
-        lengths = np.linalg.norm(travel, axis=1)
-        moving = np.flatnonzero(lengths > 0.1)
-        if not len(moving):
-            return np.tile((1.0, 0.0, 0.0), (len(seconds), 1))
-        latest = moving[np.maximum(np.searchsorted(moving, np.arange(len(seconds)), "right") - 1, 0)]
-        return travel[latest] / lengths[latest, None]
 
 
 def common_space(files: list[las.LasFile], tracks: list[Track]) -> Space:
@@ -182,7 +163,9 @@ def open_run(file: las.LasFile, track: Track, space: Space, accuracy: Path | Non
     if track.scale != "unknown":
         clock = match_clock(round(times[len(times) // 2] * SECOND), "unknown", track.span, track.scale)
         log.info("The times of %s are read as %s.", file.path.name, clock.name)
-    run = Run(Cloud(file, space, clock), track, space.poses(track))
+    run = Run(
+        track.seconds, space.poses(track), 0.0, None, Cloud(file, space, clock, track.seconds[-1]), track
+    )
     range_m = _checked_range(run, np.concatenate([run.cloud.rows(record) for record in sample]), times)
     sigmas = None if track.sigmas is None else (track.seconds, track.sigmas)
     known = _truth(truth, run) if truth else None

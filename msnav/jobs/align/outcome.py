@@ -10,10 +10,10 @@ import numpy as np
 
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
+from msnav.jobs.align.export import corrected_poses
+from msnav.jobs.align.inputs import Run
 from msnav.survey.align import distances
-from msnav.survey.align.export import corrected_poses
 from msnav.survey.align.fit import Fit, spans_of
-from msnav.survey.align.inputs import Run
 
 AXES = ("along", "across", "up", "roll", "pitch", "heading")
 UNITS = ("m", "m", "m", "deg", "deg", "deg")

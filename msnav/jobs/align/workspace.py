@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from msnav import __version__
-from msnav.errors import InputError
 from msnav.formats.output import atomic_file
 from msnav.geometry.arrays import Array
+from msnav.survey.align.rounds import CannotAlign
 from msnav.survey.cluster import Pool
 
 log = logging.getLogger("msnav.align")
@@ -24,6 +24,8 @@ _PREFIX = ".msnav-align-"  # a result folder that holds nothing else counts as e
 
 
 class Workspace:
+    """Runs the methods' rounds on a pool, and keeps each round's outcome."""
+
     def __init__(
         self, folder: Path, pool: Pool, progress: Callable[[float], None] = lambda share: None
     ) -> None:
@@ -32,7 +34,6 @@ class Workspace:
         self._done, self._share = 0.0, 0.0
 
     def begin(self, share: float) -> None:
-        """The next stage, which is about this share of the job."""
         self._done, self._share = self._done + self._share, share
 
     def progress(self, share: float) -> None:
@@ -47,18 +48,14 @@ class Workspace:
     def summed(
         self, task: Callable[[Any], Array], items: Callable[[], Sequence[tuple[int, Any]]], total: Array
     ) -> Array:
-        """One round over the tiles. Each item's rows are added to ``total`` from the row that it names.
-
-        A job makes the same rounds in the same order each time, so a number is enough to find one again.
-        """
+        """A job makes the same rounds in the same order each time, so a number finds one again."""
         self._rounds += 1
         saved = self.folder / f"round{self._rounds}.npy"
         if saved.exists():
             return np.load(saved)
         work = items()
-        for (first, _), rows in zip(
-            work, self.pool.map(task, [item for _, item in work], self.progress), strict=True
-        ):
+        outcomes = self.pool.map(task, [item for _, item in work], self.progress)
+        for (first, _), rows in zip(work, outcomes, strict=True):
             total[first : first + len(rows)] += rows
         with atomic_file(saved) as staged:
             np.save(staged, total)
@@ -70,9 +67,8 @@ def work_folder(out: Path, inputs: Sequence[Path], choices: object) -> Iterator[
     """A hidden folder in ``out``. It outlives a job that is stopped, and is used only for the same job."""
     files = [file for path in inputs for file in (sorted(path.glob("*.tum")) if path.is_dir() else [path])]
     job = [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
-    folder = out.resolve() / (
-        _PREFIX + hashlib.sha256(repr((__version__, job, choices)).encode()).hexdigest()[:16]
-    )
+    fingerprint = hashlib.sha256(repr((__version__, job, choices)).encode()).hexdigest()[:16]
+    folder = out.resolve() / (_PREFIX + fingerprint)
     for stale in out.glob(_PREFIX + "*"):
         if stale.name != folder.name:
             shutil.rmtree(stale, ignore_errors=True)
@@ -84,13 +80,9 @@ def work_folder(out: Path, inputs: Sequence[Path], choices: object) -> Iterator[
     except KeyboardInterrupt:
         log.warning("Stopped. The same command goes on from here.")
         raise
-    except NothingToResume:
+    except CannotAlign:
         shutil.rmtree(folder, ignore_errors=True)
         with suppress(OSError):
             out.rmdir()
         raise
     shutil.rmtree(folder, ignore_errors=True)
-
-
-class NothingToResume(InputError):
-    """The inputs cannot be aligned, however often that is tried."""

@@ -14,15 +14,18 @@ from msnav.formats.las import LasFile
 from msnav.formats.output import check_result_folder, result_folder
 from msnav.formats.results import FORMAT_VERSION, origin_of, plain, write_metrics
 from msnav.formats.tracks import read_track
+from msnav.jobs.align import export, report
+from msnav.jobs.align.inputs import Cloud, Run, common_space, open_run
+from msnav.jobs.align.outcome import Outcome
+from msnav.jobs.align.thinning import build_store
+from msnav.jobs.align.workspace import Workspace, work_folder
 from msnav.notes import noted
-from msnav.survey.align import distances, export, published, report
+from msnav.survey.align import distances, published
 from msnav.survey.align.consensus import align_together
 from msnav.survey.align.fit import Fit
-from msnav.survey.align.inputs import Cloud, Run, common_space, open_run
 from msnav.survey.align.joint import align_jointly
-from msnav.survey.align.outcome import Outcome
-from msnav.survey.align.store import Store, build_store
-from msnav.survey.align.workspace import NothingToResume, Workspace, work_folder
+from msnav.survey.align.rounds import CannotAlign
+from msnav.survey.align.store import Store
 from msnav.survey.cluster import open_pool
 
 log = logging.getLogger("msnav.align")
@@ -111,7 +114,7 @@ def _measure(runs: list[Run], stores: list[Store], workspace: Workspace) -> list
         workspace.begin(_MEASURING / len(runs))
         found.append(distances.measure(stores[number], stores[:number] + stores[number + 1 :], workspace))
         if found[-1].overlap < _LEAST_OVERLAP:
-            raise NothingToResume(
+            raise CannotAlign(
                 f"The clouds do not overlap: {found[-1].overlap:.1%} of {run.cloud.file.path} lies within "
                 f"{distances.FARTHEST_M:g} m of another. Check that they show the same place, in the same "
                 "CRS, and with the same kind of heights."

@@ -13,8 +13,8 @@ from scipy.spatial.transform import Rotation
 
 from msnav.formats import las
 from msnav.geometry.trajectory import Trajectory
+from msnav.jobs.align.inputs import Run
 from msnav.survey.align.correction import Correction
-from msnav.survey.align.inputs import Run
 
 log = logging.getLogger("msnav.align")
 

@@ -1,0 +1,1 @@
+"""``msnav align``: its files, its work folder and its report."""

@@ -1,0 +1,30 @@
+"""The graph of rila.launch.py, on a simulated railway."""
+
+import numpy as np
+from ros_rig import Rig  # isort: split
+
+from scipy.spatial import cKDTree
+from sensor_msgs.msg import PointCloud2
+
+from msnav.formats.clouds import Cloud
+from msnav.formats.playback import open_playback
+from msnav.nodes import graph, rila
+from msnav.simulation.drive import Simulation
+from msnav.simulation.scenario import load_scenario
+
+
+def test_profiles_are_shown_where_they_truly_are(tmp_path):
+    simulation = Simulation(load_scenario("railway", duration_s=1.5, odometer=None), 1)
+    simulation.write(tmp_path)
+    members = rila.for_profiler(graph.replay(open_playback(tmp_path / "bag"), tmp_path / "bag", None, 0))
+    assert {member.name for member in members} == {"bag_player", "fusion_node", "ins_node", rila.NODE}
+    with Rig() as rig:
+        clouds = rig.record("survey/points", PointCloud2)
+        rig.start(*members[1:])
+        rig.until(lambda: rila.NODE in rig.status)
+        rig.start(members[0])
+        rig.until(lambda: sum(cloud.width for cloud in clouds) > 80_000)
+    assert {cloud.header.frame_id for cloud in clouds} == {"map"}
+    shown = np.concatenate([Cloud(cloud, "").points() for cloud in clouds])
+    truth = simulation.lidar.true_points(next(simulation.lidar.scans(sweeps=375)).scan, simulation.frame)
+    assert np.percentile(cKDTree(truth, balanced_tree=False).query(shown[::20])[0], 95) < 0.03
