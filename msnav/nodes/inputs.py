@@ -125,7 +125,7 @@ class Input:
             names = ", ".join(sorted({p.node_name for p in self.publishers}))
             if self.received:
                 return f"silent: {names} has stopped sending; the sensor is off, or the bag is paused or over"
-            return f"silent: {names} advertises it, but nothing arrives; check the sensor and the firewall"
+            return f"silent: {names} advertises it, but nothing arrives; check its input, and the firewall"
         if self.received:
             return "silent: its publisher has gone"
         return f"silent: nobody publishes it; {self._advice()}"
