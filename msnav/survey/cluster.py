@@ -66,7 +66,7 @@ class Pool:
         numbers = {future.key: number for number, future in enumerate(futures)}
         outcomes = {}
         try:
-            for future in as_completed(futures):
+            for future in as_completed(futures, loop=self._client.loop):
                 outcomes[numbers[future.key]] = future.result()
                 progress(len(outcomes) / len(calls))
         except KilledWorker:
