@@ -63,9 +63,8 @@ step "colcon"
     logged pip.log "$venv/bin/python" -m pip install colcon-{core,ros,bash,recursive-crawl,python-setup-py}
 git clone --quiet "$repository" workspace/src/msnav
 cd workspace
-logged list.log "$venv/bin/python" -m colcon list --names-only
-[[ $(grep -v -i warning list.log) == msnav ]] || { cat list.log && echo "error: colcon sees more than msnav" >&2 && exit 1; }
 logged build.log "$venv/bin/python" -m colcon build
+[[ $(echo install/*/) == install/msnav/ ]] || { echo "error: colcon built more than msnav" >&2 && exit 1; }
 for file in lib/msnav/{ins_node,lidar_node,stereo_odometry,stereo_bridge,fusion_node,bag_player} \
     share/msnav/{package.xml,launch/{kitti,demo,fusion}.launch.py,rviz/msnav.rviz,config/fastdds.xml}; do
     test -e "install/msnav/$file" || { echo "error: colcon did not install $file" >&2 && exit 1; }
