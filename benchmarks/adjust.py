@@ -188,8 +188,8 @@ def real(folder: Path, options: argparse.Namespace) -> None:
         fix for fix in read_gnss(data / "rtk_car/gnss.pos", Tally(quiet=True)) if isinstance(fix, GnssFix)
     ]
     misses: dict[str, list[np.ndarray]] = {"smoothed": [], "adjusted": []}
-    for first in (45, 60, 75, 90):  # together, these withhold every fix of the drive once
-        spans = [[start, start + 15] for start in range(first, 520, 60)]
+    for first in (45, 60):  # together, these withhold every fix of the drive once
+        spans = [[start, start + 15] for start in range(first, 520, 30)]
         origin = adjust(folder, *files, config={"gnss": {"outages_s": spans}})["origin"]
         frame = LocalFrame(*np.radians((origin["latitude_deg"], origin["longitude_deg"])), origin["height_m"])
         withheld = [

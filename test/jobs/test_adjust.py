@@ -90,7 +90,7 @@ def test_the_calibration_is_a_config_and_lies_within_its_3_sigma(survey, result)
 
 
 def test_georeference_makes_the_same_cloud_from_the_result(survey, result):
-    from msnav.survey.georeference_job import georeference_file
+    from msnav.jobs.georeference import georeference_file
 
     out, again = result[1], survey[1] / "again.laz"
     assert len(read_track(out / "adjusted.sbet").trajectory) == len(read_trajectory(out / "adjusted.tum"))

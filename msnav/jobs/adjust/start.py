@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from msnav import offline
 from msnav.errors import InputError
 from msnav.geometry.timescales import SECOND
-from msnav.measurements import Measurement
 from msnav.survey.adjust.observations import Gatherer, Survey
 
 _SHORTEST_S = 2.0
@@ -23,7 +23,7 @@ class _Tapped:
         self.name, self.settings, self.sensors = recording.name, recording.settings, recording.sensors
         self.span, self.counts = recording.span, recording.counts
 
-    def measurements(self) -> Iterator[Measurement]:
+    def measurements(self) -> Iterator[Any]:
         for measurement in self._recording.measurements():
             self.gatherer.add(measurement)
             yield measurement

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ def cell_keys(positions: Array, size: float, levels: int) -> Array:
     for i in range(len(positions)):
         coarse, fine = 0, 0
         for axis in range(3):
-            index = np.int64(np.floor(positions[i, axis] / size)) & ((1 << _BITS) - 1)
+            index = math.floor(positions[i, axis] / size) & ((1 << _BITS) - 1)
             coarse = (coarse << (_BITS - levels)) | (index >> levels)
             for level in range(levels):
                 fine |= ((index >> level) & 1) << (3 * level + axis)

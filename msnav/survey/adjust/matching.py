@@ -11,7 +11,7 @@ from scipy.spatial import cKDTree
 
 from msnav.geometry.arrays import Array
 from msnav.survey.adjust.cells import cell_keys, runs
-from msnav.survey.adjust.patches import Patches
+from msnav.survey.adjust.patches import GRID_FROM_MAP, Patches
 from msnav.survey.adjust.planes import Ties
 from msnav.survey.georeference import Georeferencer
 
@@ -63,7 +63,7 @@ def match(
 
 
 def _best_of_each_place(patches: Patches, favoured: Array, cube_m: float) -> Array:
-    places = 4 * cell_keys(np.ascontiguousarray(patches.centres), cube_m, 0) + _facing(patches)
+    places = 4 * cell_keys(patches.centres @ GRID_FROM_MAP.T, cube_m, 0) + _facing(patches)
     order = np.lexsort((patches.sigmas / patches.spreads[:, 0], ~favoured, places))
     return order[runs(places[order])[:, 0]]
 

@@ -17,7 +17,7 @@ from msnav.survey.georeference import Georeferencer
 FINEST_M = 0.5
 LEVELS = 3  # above the finest, so the coarsest cells are 4 m wide
 # The octree is tilted. A road along a level face would have its noise cut in two, and each half be biased.
-_GRID_FROM_MAP = rotations.from_rpy(0.35, 0.25, 0.45)
+GRID_FROM_MAP = rotations.from_rpy(0.35, 0.25, 0.45)
 _FEWEST_POINTS = 15
 _REFITS = 2
 _INLIER_SHARE = 0.9
@@ -110,7 +110,7 @@ def find_patches(positions: Array, times: Array, thickness: float) -> Patches:
 
 
 def _sorted(positions: Array, times: Array) -> tuple[Array, Array]:
-    keys = cell_keys(positions @ _GRID_FROM_MAP.T, FINEST_M, LEVELS)
+    keys = cell_keys(positions @ GRID_FROM_MAP.T, FINEST_M, LEVELS)
     order = np.argsort(keys)
     return np.column_stack((positions, times)).take(order, axis=0), keys[order]
 

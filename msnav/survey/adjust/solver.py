@@ -92,7 +92,7 @@ def _refined(system: System, pull: Array, damping: float, factors: Factorisation
     direction, before = np.zeros_like(pull), 1.0
     for _ in range(_MOST_CG_ROUNDS):
         guess = factors.solve(left)
-        energy = left @ guess
+        energy = float(left @ guess)
         if energy <= _CG_TOLERANCE * (step @ pull):
             return step
         direction, before = guess + energy / before * direction, energy

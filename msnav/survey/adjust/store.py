@@ -64,7 +64,8 @@ class Store:
 
 def store_points(blocks: Iterable[Points], settings: LidarSettings, duration: float, folder: Path) -> Store:
     """Thin at random, to about an even density on the ground."""
-    kind, chunks, count, before = None, {}, 0, -np.inf
+    kind, count, before = None, 0, -np.inf
+    chunks: dict[int, Chunk] = {}
     nearest, farthest = settings.min_range_m, min(settings.max_range_m, _FARTHEST_M)
     for times, points, _ in blocks:
         count += len(points)

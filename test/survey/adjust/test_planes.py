@@ -56,8 +56,9 @@ def test_slanting_beams_widen_a_patchs_sigma():
     found = find_patches(ground(4, half=12.0, count=100_000), np.ones(100_000), NOISE)
     found = found.select(np.hypot(*found.centres[:, :2].T) < 14.0)
     seen = found.seen_from(PARKED)
-    growth = seen.sigmas / found.sigmas
-    assert growth[seen.ranges < 3.0].max() < 1.1 and np.median(growth[seen.ranges > 11.0]) > 2.0
+    away = np.hypot(*seen.centres[:, :2].T)
+    depths = 5e-4 * np.hypot(away, 2.0) * away / 2.0  # of a 0.5 mrad beam's footprint, from 2 m up
+    np.testing.assert_allclose(np.sqrt(seen.sigmas**2 - found.sigmas**2), 0.1 * depths, rtol=0.1)
 
 
 def test_passes_are_matched_across_their_offset_but_not_to_another_surface():
