@@ -18,7 +18,7 @@ LeverArm = tuple[_Offset, _Offset, _Offset]
 class Section(BaseModel):
     """A group of settings. Every field has a description, and its unit in its name."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
 
 class Extrinsic(Section):

@@ -4,7 +4,9 @@ Importing this module also lets kernels call the scalar functions of ``rotations
 stay plain Python elsewhere, so that code with no kernels of its own starts without loading Numba.
 """
 
+import sys
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any, TypeVar, cast
 
 import numba
@@ -28,6 +30,20 @@ for _function in (
     wgs84.from_ecef,
 ):
     register_jitable(_function)
+
+
+def _spare_numba_its_blas_probe() -> None:
+    """Numba imports scipy.linalg just to see if there is a BLAS: 0.2 s of every process's start."""
+    probe = "scipy.linalg.cython_blas"
+    if probe not in sys.modules:
+        sys.modules[probe] = cast(Any, None)  # makes that one import fail
+        try:
+            import_module("numba.np.arraymath")
+        finally:
+            del sys.modules[probe]
+
+
+_spare_numba_its_blas_probe()
 
 
 def kernel(function: Function) -> Function:
