@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from pyproj import Transformer
 
+from msnav.cli.mileage import mileage
+from msnav.errors import InputError
 from msnav.formats.las import gps_seconds
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
@@ -103,10 +105,14 @@ def test_the_cloud_holds_the_targets_where_they_are(surveyed):
         assert np.linalg.norm(point.xyz[0] - place) < 0.035
 
 
-def test_buried_track_keeps_the_odometers_result_and_says_so(tmp_path, msnav):
+def test_buried_track_keeps_the_odometers_result_and_says_so(tmp_path, caplog):
     tunnel(duration_s=1.2, scene={"hidden_share": 1.0}, known_start=True).write(tmp_path)
-    done = msnav("mileage", tmp_path / "bag", "--out", tmp_path / "out", "--spacing", 0.6, "--no-cloud")
-    assert "No evenly spaced fasteners were found" in done.stderr
+    (tmp_path / "out").mkdir()
+    for earlier in ("mileage.json", "points.laz"):
+        (tmp_path / "out" / earlier).touch()
+    mileage(tmp_path / "bag", tmp_path / "out", spacing=0.6, no_cloud=True, overwrite=True)
+    assert "No evenly spaced fasteners were found" in caplog.text
+    assert not (tmp_path / "out" / "points.laz").exists()
     assert not json.loads((tmp_path / "out" / "mileage.json").read_text())["corrected"]
     rows = read_table(tmp_path / "out" / "mileage.csv")
     assert np.ptp([float(row["mileage_m"]) - float(row["odometer_m"]) for row in rows]) < 0.001
@@ -114,7 +120,8 @@ def test_buried_track_keeps_the_odometers_result_and_says_so(tmp_path, msnav):
 
 
 @pytest.mark.parametrize(
-    ("options", "cause"), [((), "--spacing"), (("--spacing", 600), "metres"), (("--start", "660.97"), "K660")]
+    ("options", "cause"), [({}, "--spacing"), ({"spacing": 600}, "metres"), ({"start": "660.97"}, "K660")]
 )
-def test_a_missing_or_mistyped_option_is_named(surveyed, msnav, tmp_path, options, cause):
-    assert cause in msnav("mileage", surveyed[1].parent / "bag", "--out", tmp_path, *options, code=2).stderr
+def test_a_missing_or_mistyped_option_is_named(surveyed, tmp_path, options, cause):
+    with pytest.raises(InputError, match=cause):
+        mileage(surveyed[1].parent / "bag", tmp_path, **options)
