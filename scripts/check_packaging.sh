@@ -65,8 +65,8 @@ git clone --quiet "$repository" workspace/src/msnav
 cd workspace
 logged build.log "$venv/bin/python" -m colcon build
 [[ $(echo install/*/) == install/msnav/ ]] || { echo "error: colcon built more than msnav" >&2 && exit 1; }
-for file in lib/msnav/{ins_node,lidar_node,stereo_odometry,stereo_bridge,fusion_node,bag_player} \
-    share/msnav/{package.xml,launch/{kitti,demo,fusion}.launch.py,rviz/msnav.rviz,config/fastdds.xml}; do
+for file in lib/msnav/{ins_node,lidar_node,stereo_odometry,stereo_bridge,fusion_node,georeference_node,bag_player} \
+    share/msnav/{package.xml,launch/{kitti,demo,fusion,rila}.launch.py,rviz/{msnav,rila}.rviz,config/fastdds.xml}; do
     test -e "install/msnav/$file" || { echo "error: colcon did not install $file" >&2 && exit 1; }
 done
 set +u

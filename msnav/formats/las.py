@@ -156,6 +156,11 @@ def _new_header(crs: CRS | None, near: Array, dated: bool, like: laspy.LasHeader
     return header
 
 
+def _joined(arrays: list[Array]) -> Array:
+    """A copy of records, made as bytes: NumPy would copy them field by field."""
+    return np.concatenate([np.ascontiguousarray(a).view(np.uint8) for a in arrays]).view(arrays[0].dtype)
+
+
 class CloudWriter:
     """Writes points of a local frame as LAS 1.4, or as LAZ by the suffix. A context manager; atomic.
 
@@ -206,7 +211,7 @@ class CloudWriter:
             return
         values = self._projection.to_crs(positions) if self._projection else positions
         header = self._opened(values[0]).header
-        array = np.zeros(len(values), header.point_format.dtype()) if record is None else record.copy()
+        array = np.zeros(len(values), header.point_format.dtype()) if record is None else _joined([record])
         if record is None:
             array["bit_fields"] = 0x11  # the first of one return
             if intensities is not None:
@@ -227,7 +232,7 @@ class CloudWriter:
     def _flush(self) -> None:
         writer = self._opened(np.zeros(3))
         if self._waiting:
-            array = self._waiting[0] if len(self._waiting) == 1 else np.concatenate(self._waiting)
+            array = _joined(self._waiting)
             writer.write_points(laspy.PackedPointRecord(array, writer.header.point_format))
         self._waiting = []
 

@@ -21,6 +21,8 @@ from msnav.geometry.timescales import SECOND, midnight
 from msnav.geometry.trajectory import Trajectory
 from msnav.jobs.georeference import georeference_file
 from msnav.measurements import Scan
+from msnav.simulation.drive import Simulation
+from msnav.simulation.scenario import load_scenario
 from msnav.survey.georeference import Georeferencer
 
 MOUNT = "lidar: {body_from_lidar: {translation_m: [0, 0, 1], rpy_deg: [0, 0, 90]}}"
@@ -224,3 +226,16 @@ def test_a_real_survey_goes_to_the_scanner_and_back_within_a_millimetre(data, ms
     georeference_file(tmp_path / "points.csv", track.path, tmp_path / "ecef.las", files[3], "EPSG:4978")
     apart = laspy.read(tmp_path / "ecef.las").xyz - laspy.read(ecef.path).xyz
     assert np.abs(apart).max() < 0.015  # each copy is rounded to a centimetre
+
+
+def test_a_fused_railway_is_placed_where_it_truly_is(msnav, tmp_path):
+    simulation = Simulation(load_scenario("railway", duration_s=0.6), 1)
+    simulation.write(tmp_path)
+    msnav("run", tmp_path / "bag", "--sensors", "imu,gnss", "--out", tmp_path / "result")
+    counts = georeference_file(
+        tmp_path / "bag", tmp_path / "result", tmp_path / "cloud.las", None, "EPSG:4978"
+    )
+    truth = simulation.lidar.true_points(next(simulation.lidar.scans(sweeps=150)).scan, simulation.frame)
+    placed = simulation.frame.ecef_from_local.inverse().apply(laspy.read(tmp_path / "cloud.las").xyz)
+    assert counts["points.placed"] > 0.8 * len(truth)
+    assert np.percentile(np.linalg.norm(placed - truth[: len(placed)], axis=1), 95) < 0.05

@@ -13,6 +13,7 @@ from ros_rig import Rig, Vehicle, kill_hard, position_of  # isort: split
 
 from ament_index_python import get_packages_with_prefixes
 from nav_msgs.msg import Odometry
+from sensor_msgs.msg import PointCloud2
 
 from msnav.formats.config import load_settings
 from msnav.formats.decode import stamp_of
@@ -94,3 +95,15 @@ def test_fusion_launch_fuses_live_sensors_and_restarts_a_dead_node(tmp_path):
         before = rig.count("fusion_node", "lidar.fused")
         rig.until(lambda: rig.count("fusion_node", "lidar.fused") > before + 10, lambda: car.drive(0.1))
         assert car.now - stamp_of(fused[-1]) < 2 * SECOND
+
+
+def test_rila_launch_shows_a_railway_in_map_and_ends(tmp_path):
+    Simulation(load_scenario("railway", duration_s=2)).write(tmp_path)
+    layout = (Path(__file__).parents[2] / "rviz/rila.rviz").read_text()
+    with Rig() as rig:
+        clouds = rig.record("survey/points", PointCloud2)
+        process = launch(rig, tmp_path, "rila.launch.py", f"bag:={tmp_path / 'bag'}")
+        rig.until(lambda: process.poll() is not None)
+    assert process.returncode == 0 and "Value: survey/points" in layout
+    assert_clean(tmp_path)
+    assert sum(cloud.width for cloud in clouds) > 100_000

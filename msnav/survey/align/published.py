@@ -22,7 +22,8 @@ ITERATIONS = 30
 _SETTLED_M = 1e-4
 _FEWEST_MATCHES = 10
 _TASK_S = 2.0  # sections are shared out in groups about this long
-_TASK_POINTS, _SECTION_POINTS = 10_000, 150  # the sample of the source: at least so many in each
+_TILE_POINTS, _SECTION_POINTS = 800, 100  # the sample of the source has so many for each,
+_FEWEST_POINTS = 4000  # and so many in a task
 _MOST_TILES = 60  # of one section; a longer one is fitted on tiles spread along it, to keep memory flat
 _FIT = 10  # numbers for a section: its centre, that centre's shift, its turn, and its matches
 
@@ -85,7 +86,10 @@ def _fit_group(group: _Group) -> Array:
             samples.append(rows[:, :4])
     if not samples:
         return np.zeros((count, _FIT))
-    rows, wanted = np.concatenate(samples), max(_TASK_POINTS * len(samples) // 6, _SECTION_POINTS * count)
+    rows, wanted = (
+        np.concatenate(samples),
+        max(_FEWEST_POINTS, _TILE_POINTS * len(samples), _SECTION_POINTS * count),
+    )
     rows = rows[np.sort(np.random.default_rng(0).permutation(len(rows))[:wanted])]
     return icp(
         rows[:, :3], np.searchsorted(group.edges, rows[:, 3], "right") - 1, count, np.concatenate(targets)
