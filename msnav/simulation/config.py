@@ -9,12 +9,7 @@ from msnav.simulation.scenario import Scenario
 from msnav.simulation.sensors import DATA_SHEET_KEYS, IMU_PRESETS, GnssSpec
 
 _EXACT_START = {"position_m": 0.01, "velocity_m_s": 0.01, "tilt_deg": 0.01, "heading_deg": 0.01}
-_CALIBRATED_LIDAR = {
-    "mounting_sigma_deg": 0.02,
-    "scale_ppm": 100.0,
-    "drift_deg_km": 0.2,
-    "clock_sigma_s": 0.0,
-}
+_TRUE_TO_SCALE = {"scale_ppm": 100.0, "drift_deg_km": 0.2, "clock_sigma_s": 0.0}
 _ODOMETER_SIGMA_HZ = 10.0  # the rate at which the filter's setting is stated
 _LEAST_ODOMETER_SIGMA = 1e-3
 _NO_SIDESLIP_DEG = 0.1
@@ -42,8 +37,7 @@ def fitting_settings(scenario: Scenario) -> dict[str, Any]:
         layer.setdefault("fusion", {})["stereo"] = {"scale_ppm": _PPM_IN_PERCENT * stereo.scale_percent}
     if scenario.lidar:
         layer["lidar"] = {"body_from_lidar": scenario.lidar.mount.model_dump(mode="json")}
-        if not any((*scenario.lidar.mounting_error_deg, *scenario.lidar.position_error_m)):
-            layer.setdefault("fusion", {})["lidar"] = dict(_CALIBRATED_LIDAR)
+        layer.setdefault("fusion", {})["lidar"] = dict(_TRUE_TO_SCALE)
     return layer
 
 

@@ -169,7 +169,8 @@ def test_every_setting_is_a_parameter_with_a_description(live):
         ).descriptors
         assert [d.name for d in descriptors if d.description] == names
         declared |= set(names)
-    assert {leaf.name for leaf in leaves(load_settings(None))} - declared == {"version"}
+    undeclared = {leaf.name for leaf in leaves(load_settings(None))} - declared
+    assert {name.split(".")[0] for name in undeclared} == {"version", "adjust"}  # no node adjusts
 
 
 @pytest.mark.parametrize(("node", "source"), [("lidar_node", "lidar"), ("stereo_bridge", "stereo")])

@@ -85,7 +85,7 @@ def test_a_bad_scenario_names_its_fault(tmp_path, text, message):
 
 
 def test_an_unknown_name_lists_the_scenarios_and_writes_nothing(msnav, tmp_path):
-    assert "street, highway" in msnav("simulate", "stret", "--out", tmp_path / "out", code=2).stderr
+    assert "street, suburb, highway" in msnav("simulate", "stret", "--out", tmp_path / "out", code=2).stderr
     assert not list(tmp_path.iterdir())
 
 
