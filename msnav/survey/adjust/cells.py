@@ -41,7 +41,7 @@ def cell_keys(positions: Array, size: float, levels: int) -> Array:
 
 def runs(keys: Array, fewest: int = 1) -> Array:
     """(n, 2) where each run of equal keys starts and ends, if it is long enough."""
-    edges = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1], True])
+    edges = np.r_[0, np.flatnonzero(keys[1:] != keys[:-1]) + 1, len(keys)]
     spans = np.column_stack((edges[:-1], edges[1:]))
     return spans[np.diff(edges) >= fewest]
 

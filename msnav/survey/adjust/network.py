@@ -24,6 +24,7 @@ _MARGIN_SHARE = 0.2  # of a window, at most
 _POSE_STEP_S = 0.01  # straight lines between such poses stay within 0.1 mm of a car's path
 _MOST_REWEIGHTINGS = 6
 _CALM = 1.35  # weights that are right to this factor cost next to nothing
+_SWEEPS = 3
 _AGREED = 0.1 * SETTLED
 _MEDIAN_TO_SIGMA = 1.4826
 
@@ -60,40 +61,31 @@ class Network:
         return Network(self.survey, windows, calibration)
 
     def tied(self, ties: Ties) -> Network:
-        """With these planes. Their sigmas start as wide as their misfit, so the robust loss keeps them."""
-        windows = []
-        for window in self.windows:
-            own = ties.select(_within(ties, window.span))[0]
-            window = window.with_ties(own, np.zeros((len(own.anchors), 3)))
-            (rows,) = Planes(own, self.calibration.given_rotation).rows(window.state)
-            misses = abs(rows.residuals / rows.sigmas)
-            misses = misses[misses[:, 0] > 1e-2]  # not the features on which planes are anchored
-            gains = _MEDIAN_TO_SIGMA * np.median(misses, axis=0) if len(misses) else np.ones(3)
-            windows.append(replace(window, gains=window.gains | {"planes": np.maximum(gains, 1.0)}))
-        calibration = self.calibration
+        planes, calibration = np.zeros((len(ties.anchors), 3)), self.calibration
         if ties.fixed.any():
             calibration = replace(calibration, holds=calibration.holds[:0], controlled=True)
-        return Network(self.survey, windows, calibration)
+        return Network(self.survey, [_tied(window, ties, planes) for window in self.windows], calibration)
 
     def joined(self, ties: Ties, pool: Pool) -> Network:
-        """Fix each plane that several windows see at the mean of their answers, and solve them again."""
+        """Fix each plane that several windows see at the mean of their answers, and solve them again.
+
+        Neighbouring planes are seen by different windows, so the first means do not fit together. Each
+        sweep draws the windows closer, and the next means are taken from where their features then lie.
+        """
         if len(self.windows) == 1:
             return self
-        numbers = [ties.select(_within(ties, window.span))[1] for window in self.windows]
-        sums, votes = np.zeros((len(ties.anchors), 3)), np.zeros((len(self.windows), len(ties.anchors)))
-        for window, own, count in zip(self.windows, numbers, votes, strict=True):
-            np.add.at(count, ties.planes[_within(ties, window.core)], 1.0)
-            sums[own] += count[own, None] * window.state.planes
-        shared, means = (
-            np.count_nonzero(votes, axis=0) > 1,
-            sums / np.maximum(votes.sum(axis=0), 1.0)[:, None],
-        )
-        held, windows = replace(ties, fixed=ties.fixed | shared), []
-        for window, own in zip(self.windows, numbers, strict=True):
-            planes = np.where(shared[own, None], means[own], window.state.planes)
-            window = window.with_ties(held.select(_within(ties, window.span))[0], planes)
-            windows.append(window.with_calibration(self.calibration.frozen()))
-        return replace(self, windows=pool.map(solve, windows))
+        count, windows = len(ties.anchors), self.windows
+        owned = [np.bincount(ties.planes[_within(ties, w.core)], minlength=count) > 0 for w in windows]
+        votes = np.sum(owned, axis=0)
+        held = replace(ties, fixed=ties.fixed | (votes > 1))
+        for _ in range(_SWEEPS):
+            planes = np.zeros((count, 3))
+            for window, own in zip(windows, owned, strict=True):
+                planes[own] += _planes_seen(window, ties)[own] / votes[own, None]
+            planes[ties.fixed] = 0.0
+            frozen = [_tied(w, held, planes).with_calibration(self.calibration.frozen()) for w in windows]
+            windows = pool.map(solve, frozen)
+        return replace(self, windows=windows)
 
     def residuals(self, name: str) -> tuple[Array, Array, Array]:
         """The times, misses and robust weights of one kind of measurement, each from its own window."""
@@ -125,6 +117,27 @@ class Network:
 
 def _within(ties: Ties, span: tuple[float, float]) -> Array:
     return (ties.features.times >= span[0]) & (ties.features.times <= span[1])
+
+
+def _tied(window: Window, ties: Ties, planes: Array) -> Window:
+    """The features' sigmas start as wide as their misfit, so that the robust loss keeps them."""
+    own, numbers = ties.select(_within(ties, window.span))
+    window = window.with_ties(own, planes[numbers])
+    (rows,) = Planes(own, window.calibration.given_rotation).rows(window.state)
+    misses = abs(rows.residuals / rows.sigmas)
+    misses = misses[misses[:, 0] > 1e-2]  # not the features on which planes are anchored
+    gains = _MEDIAN_TO_SIGMA * np.median(misses, axis=0) if len(misses) else np.ones(3)
+    return replace(window, gains=window.gains | {"planes": np.maximum(gains, 1.0)})
+
+
+def _planes_seen(window: Window, ties: Ties) -> Array:
+    """Every plane, moved by the mean miss of this window's features."""
+    rows, group = _within(ties, window.span), window.groups["planes"]
+    seen, own = np.unique(ties.planes[rows], return_inverse=True)
+    planes, weights = np.zeros((len(ties.anchors), 3)), group.weights / ties.features.sigmas[rows, 0] ** 2
+    planes[seen] = window.state.planes
+    planes[seen, 0] += np.bincount(own, weights * group.misses[:, 0]) / np.bincount(own, weights)
+    return planes
 
 
 def _fade(times: Array, window: Window) -> Array:

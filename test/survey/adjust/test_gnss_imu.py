@@ -110,3 +110,17 @@ def test_a_wrong_drawing_costs_no_fix_while_the_arms_are_free(caplog):
     assert "3.600 m apart by GNSS, but 3.500 m" in caplog.text
     trusting = check_baselines(survey, settings.gnss, True, Counter())[0]
     assert trusting.antennas.tolist() == [0] * np.sum(survey.fixes.antennas == 0)
+
+
+def test_a_vehicle_that_never_moves_stays_where_it_is():
+    route = {"waypoints": [{"east_m": 0, "north_m": 0, "stop_s": 20}, {"east_m": 50, "north_m": 0}]}
+    simulation = suburb(10, route=route, imu={"rate_hz": 50}, gnss={"second_lever_arm_m": None})
+    result = adjusted(*from_truth(simulation, COARSE))
+    assert not result.calibration.observable.any()
+    assert np.ptp(result.best.trajectory.positions, axis=0).max() < 0.05
+
+
+def test_a_navigation_grade_imu_carries_it_through_an_outage():
+    simulation = suburb(40, imu={"preset": "rqh", "rate_hz": 100}, gnss={"outages_s": [(12, 28)]})
+    metres, degrees = errors(simulation, adjusted(*from_truth(simulation)).best.trajectory)
+    assert metres.max() < 0.05 and degrees.max() < 0.03

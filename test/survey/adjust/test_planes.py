@@ -54,11 +54,13 @@ def test_one_profile_is_not_taken_for_a_plane():
 
 def test_slanting_beams_widen_a_patchs_sigma():
     found = find_patches(ground(4, half=12.0, count=100_000), np.ones(100_000), NOISE)
-    found = found.select(np.hypot(*found.centres[:, :2].T) < 14.0)
+    found = found.select(
+        (np.hypot(*found.centres[:, :2].T) < 14.0) & (found.spreads[:, 0] > 0.3)
+    )  # sure normals
     seen = found.seen_from(PARKED)
     away = np.hypot(*seen.centres[:, :2].T)
     depths = 5e-4 * np.hypot(away, 2.0) * away / 2.0  # of a 0.5 mrad beam's footprint, from 2 m up
-    np.testing.assert_allclose(np.sqrt(seen.sigmas**2 - found.sigmas**2), 0.1 * depths, rtol=0.1)
+    np.testing.assert_allclose(np.sqrt(seen.sigmas**2 - found.sigmas**2), 0.1 * depths, rtol=0.02)
 
 
 def test_passes_are_matched_across_their_offset_but_not_to_another_surface():
