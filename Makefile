@@ -18,7 +18,10 @@ setup: $(VENV)/.installed
 demo: setup
 	$(BIN)/msnav demo --out results/demo --overwrite
 
+# Compiling first keeps the two workers, and the nodes that they start, from each doing it at once.
 test: $(VENV)/.extra-test
+	@$(BIN)/python -c 'from msnav.lidar.odometry import warm_up; warm_up()' & \
+		$(BIN)/python -c 'from msnav.fusion.navigator import warm_up; warm_up()'; wait
 	PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(BIN)/python -m pytest -p xdist.plugin -n 2 --dist loadgroup $(ARGS)
 
 lint: $(VENV)/.extra-test

@@ -118,6 +118,15 @@ def simulated(_: Path) -> None:
         for kind, values in zip(("forward", "smoothed"), both, strict=True):
             row(f"{preset}, {kind}", *(f"{value:.2f}" for value in values))
 
+    table("Simulated, IMU and VLP-16 alone", "Horizontal RMSE", "Up RMSE", "Within 3 sigma")
+    for scene in ("street", "tunnel"):
+        for preset in ("consumer", "rt3003"):
+            drive = navigating.simulate(scene, duration_s=50, gnss=None, lidar={}, imu={"preset": preset})
+            fused = navigating.fly_with_scans(drive).fused
+            error = navigating.errors(drive, fused)[:, 0]
+            figures = (f"{navigating.rms(part):.2f} m" for part in (error[:, :2], error[:, 2:]))
+            row(f"{scene}, {preset}", *figures, f"{100 * navigating.within_3_sigma(drive, fused):.1f} %")
+
     misses = []
     for seed in range(10):
         imu = {"preset": "consumer", "mounting_error_deg": [0, 0.5, -0.5]}

@@ -1,7 +1,9 @@
 """Run the filter on simulated and real drives, and score it. The fusion benchmark uses these too."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from operator import attrgetter
+from types import SimpleNamespace
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -13,6 +15,7 @@ from msnav.fusion.navigator import Navigator
 from msnav.geometry import rotations, wgs84
 from msnav.geometry.timescales import SECOND
 from msnav.measurements import GnssFix, GnssVelocity, ImuSample, InitialState, SlamPose, WheelSpeed
+from msnav.offline import process
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
 from msnav.stereo.bridge import PoseBridge
@@ -67,6 +70,13 @@ def fly(simulation, layer=None, measurements=None, smooth=False, sensors=None):
     return navigate(
         measurements or measurements_of(simulation), settings, sensors or simulation.sensors, smooth
     )
+
+
+def fly_with_scans(simulation):
+    """Through the front ends too, as ``msnav run`` does."""
+    span, settings = (simulation.start, simulation.start + 1), load_settings(None, simulation.config)
+    parts = {"sensors": simulation.sensors, "measurements": simulation.measurements}
+    return process(SimpleNamespace(name="simulated", settings=settings, span=span, counts=Counter(), **parts))
 
 
 def errors(simulation, history):

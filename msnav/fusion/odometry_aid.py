@@ -8,7 +8,7 @@ from msnav.fusion import layout
 from msnav.fusion import odometry_models as models
 from msnav.fusion.inertial import InertialFilter
 from msnav.fusion.kalman import Gate, Measured
-from msnav.fusion.settings import SourceSettings
+from msnav.fusion.settings import FusionSettings, SourceSettings
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.geometry.rotations import from_rotvec
@@ -26,7 +26,6 @@ DRIFT_TIME = 200.0  # seconds in which a steady drift may change by its own size
 # The lowest and the first factor on the variance of a source's translation, rotation and scale wander.
 # Drift builds up over minutes, which the noise estimator's few seconds understate: hence the floors.
 _WALKS = {"lidar": ((0.03, 1.0), (0.3, 1.0), (0.02, 0.1)), "stereo": ((1.0, 9.0), (2.0, 2.0), (1.0, 16.0))}
-_USUAL_SCALE_PPM = {"lidar": 1000.0, "stereo": 10000.0}
 _LEAST_JITTER, _MOST_NOISE = 0.02, 1e4
 _NO_COVARIANCE = np.zeros((6, 6))
 
@@ -64,10 +63,12 @@ class OdometryAid:
         noise, gains, (shift, turn, wander) = self._ins.noise, self._gains, _WALKS[name]
         if self._settings.mode == "velocity":  # never trusted beyond its protection level
             shift = (1.0, shift[1])
-        # A scale that is known better than usual also wanders less.
-        steady = min(self._settings.scale_ppm / _USUAL_SCALE_PPM[name], 1.0) ** 2
+        # A source that is said to hold its scale or its attitude better than usual also wanders less.
+        usual = getattr(FusionSettings(), name)
+        steady = min(self._settings.scale_ppm / usual.scale_ppm, 1.0) ** 2
+        straight = min(max(self._settings.drift_deg_km / usual.drift_deg_km, 0.1), 1.0) ** 2
         noise.free(gains + layout.WALK, 3, shift[0], _MOST_NOISE, shift[1])
-        noise.free(gains + layout.WALK + 3, 3, turn[0], _MOST_NOISE, turn[1])
+        noise.free(gains + layout.WALK + 3, 3, straight * turn[0], _MOST_NOISE, straight * turn[1])
         noise.free(gains + layout.WANDER, 1, steady * wander[0], _MOST_NOISE, steady * wander[1])
         noise.free(gains + layout.JITTER, 7, _LEAST_JITTER, _MOST_NOISE)
 

@@ -37,7 +37,8 @@ def fitting_settings(scenario: Scenario) -> dict[str, Any]:
         layer.setdefault("fusion", {})["stereo"] = {"scale_ppm": _PPM_IN_PERCENT * stereo.scale_percent}
     if scenario.lidar:
         layer["lidar"] = {"body_from_lidar": scenario.lidar.mount.model_dump(mode="json")}
-        layer.setdefault("fusion", {})["lidar"] = dict(_TRUE_TO_SCALE)
+        claimed = {"mounting_sigma_deg": scenario.lidar.mounting_sigma_deg}
+        layer.setdefault("fusion", {})["lidar"] = _TRUE_TO_SCALE | claimed
     return layer
 
 

@@ -127,6 +127,7 @@ class LidarSpec(Section):
     )
     mounting_error_deg: Vector = Field(ZERO, description="Hidden turn about the LiDAR's axes.")
     position_error_m: LeverArm = Field(ZERO, description="Hidden shift along the LiDAR's axes.")
+    mounting_sigma_deg: float = Field(0.02, ge=0, le=10, description="What the config claims for that turn.")
     noise_m: float | None = Field(None, ge=0, le=1, description="Range noise. Unset: the model's.")
     dropout_share: float = Field(0.01, ge=0, le=1, description="Returns that are lost at random.")
 

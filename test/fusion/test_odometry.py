@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from navigating import errors, fly, measurements_of, navigate, rms, simulate, within_3_sigma
+from navigating import errors, fly, fly_with_scans, measurements_of, navigate, rms, simulate, within_3_sigma
 
 from msnav.formats.config import load_settings
 from msnav.geometry import rotations
@@ -120,6 +120,13 @@ def test_nothing_is_taken_from_a_direction_that_the_source_says_it_cannot_see(dr
     run = fuse(drive, odometry(drive, "lidar", alter=tunnel))
     assert within_3_sigma(drive, run.fused) > 0.95
     assert error_of(drive, run) < 3.0
+
+
+def test_in_a_ray_cast_tunnel_the_bound_grows_along_the_track_and_holds():
+    simulation = simulate("tunnel", duration_s=28, gnss=None, lidar={}, imu={"preset": "consumer"})
+    run = fly_with_scans(simulation)
+    assert np.median([update.protection_level[0] for update in run.updates[-50:]]) > 10
+    assert within_3_sigma(simulation, run.fused) > 0.99
 
 
 def test_either_source_can_fail_and_come_back(drive):
