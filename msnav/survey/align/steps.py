@@ -8,7 +8,7 @@ from scipy.ndimage import binary_dilation, label, maximum_filter1d, median_filte
 from msnav.geometry.arrays import Array
 from msnav.survey.align.correction import interpolate
 
-_WINDOW_S = 2.0  # over which the usual velocity is taken
+_WINDOW_S = 1.2  # over which the usual velocity is taken; a jump may last for under half of it
 _SLOWEST_M_S = 0.1
 # A jump is at least this large, and would take at least this acceleration and braking: small and sudden, or
 # large and spread over some tenths of a second, as when a filter takes up GNSS again.

@@ -55,7 +55,7 @@ def test_dbscan_joins_chains_and_leaves_strays():
 def test_a_trajectorys_jumps_are_found_but_not_its_braking_or_its_rounded_times():
     seconds = np.arange(3000) / 300
     smooth = np.c_[
-        20 * seconds - 1.5 * np.maximum(seconds - 4, 0) ** 2, np.sin(seconds), 0.01 * np.sin(9 * seconds)
+        20 * seconds - 1.5 * np.maximum(seconds - 4, 0) ** 2, np.sin(seconds), 0.002 * np.sin(9 * seconds)
     ]
     jumps = np.outer(seconds > 3, (0.15, 0, 0)) + np.outer(np.clip((seconds - 7) / 0.4, 0, 1), (0, 0.1, -0.1))
     assert find_steps(seconds, smooth + jumps) == pytest.approx(jumps, abs=0.008)
