@@ -41,7 +41,7 @@ def survey(tmp_path_factory, small):
     """The simulation, and a folder with its bag and a control cloud."""
     folder, simulation = tmp_path_factory.mktemp("survey"), suburb(None, route=ROUTE, **WRONG)
     simulation.write(folder)
-    other = suburb(None, seed=1, route=ROUTE, lidar={"noise_m": 0.002})
+    other = suburb(None, seed=1, route=ROUTE, lidar={"noise_m": 0.002}, scene={"day": 1})  # other parked cars
     scanner = Georeferencer(other.truth.trajectory, other.lidar.body_from_lidar)
     with las.CloudWriter(folder / "control.laz", other.frame) as cloud:
         for block in other.lidar.scans(sweeps=100):

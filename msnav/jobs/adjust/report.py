@@ -134,7 +134,7 @@ def _map(track: Trajectory, quality: Quality) -> Figure:
     dots = panel.scatter(east, north, 4, 1e3 * quality.differences[shown], vmin=0.0, vmax=top)
     dots.set_rasterized(True)
     panel.set_aspect("equal", "datalim")
-    figure.colorbar(dots, ax=panel, fraction=0.03, pad=0.01)
+    figure.colorbar(dots, ax=panel, fraction=0.07, pad=0.01)
     return figure
 
 

@@ -21,7 +21,18 @@ _OVERLAP = 1.2  # centres may be this many of the larger patch's RMS radii apart
 _NORMALS_RAD = math.radians(3.0)
 _MOMENT_S = 3.0
 _FEWEST_GAPS = 6
-_USUAL_GAPS = 3.0  # a gate is this many times the gap that two thirds of the patches stay under
+_SURE_S = 1.0  # from a good fix
+
+
+class Gate(NamedTuple):
+    """So many times a quantile of the gaps."""
+
+    quantile: float
+    times: float
+
+
+_PASS_GATE = Gate(2 / 3, 3.0)  # high, as the gaps within one pass are near zero
+_CONTROL_GATE = Gate(1 / 3, 6.0)  # low, as many may be to things that have moved
 
 
 class Slack(NamedTuple):
@@ -30,6 +41,7 @@ class Slack(NamedTuple):
     metres: float
     radians: float
     least_m: float  # however well the others agree
+    good_fixes: Array  # the times at which GNSS holds the trajectory, in order
 
 
 class Thinning(NamedTuple):
@@ -47,10 +59,7 @@ def match(
     is_control = np.arange(len(seeds)) < len(control)
     chosen = _best_of_each_place(seeds, is_control, thinning.cube_m)
     seeds, is_control = seeds.select(chosen), is_control[chosen]
-    gates = _tightened(
-        patches, seeds, is_control, slack.metres + slack.radians * patches.ranges, slack.least_m
-    )
-    members, planes = _nearest_plane(patches, seeds, is_control, gates)
+    members, planes = _nearest_plane(patches, seeds, is_control, _gates(patches, seeds, is_control, slack))
 
     first, last = np.full(len(seeds), np.inf), np.full(len(seeds), -np.inf)
     np.minimum.at(first, planes, patches.times[members])
@@ -68,20 +77,31 @@ def _best_of_each_place(patches: Patches, favoured: Array, cube_m: float) -> Arr
     return order[runs(places[order])[:, 0]]
 
 
-def _tightened(patches: Patches, seeds: Patches, is_control: Array, gates: Array, least: float) -> Array:
-    """Narrow the gates to the misfit that is usual at each moment and for each way of facing.
+def _gates(patches: Patches, seeds: Patches, is_control: Array, slack: Slack) -> Array:
+    """(n, 2) how far each patch may be from another pass's plane, and from a control plane.
 
-    They stay wide where the trajectory is off, as in an outage, and keep a kerb from its road elsewhere.
+    The first narrows to the misfit that is usual at that moment and for that way of facing. It stays wide
+    where the trajectory is off, and keeps a kerb from its road elsewhere. The second narrows to the misfit
+    of the whole survey while GNSS is good: control is from another day, and a row of cars parked a little
+    further on would pass for an error of the trajectory.
     """
-    members, planes = _nearest_plane(patches, seeds, is_control, gates)
-    gaps = _gaps(patches.select(members), seeds.select(planes)) / gates[members]
-    members, gaps = members[gaps > 0.0], gaps[gaps > 0.0]  # not the seeds themselves
-    groups = 3 * (patches.times // _MOMENT_S).astype(int) + _facing(patches)
-    order = np.lexsort((gaps, groups[members]))
-    first, last = runs(groups[members][order], _FEWEST_GAPS).T
-    shares = np.ones(groups.max(initial=0) + 1)
-    shares[groups[members][order[first]]] = _USUAL_GAPS * gaps[order[(first + 2 * last) // 3]]
-    return np.maximum(gates * np.minimum(shares[groups], 1.0), least)
+    widest = slack.metres + slack.radians * patches.ranges
+    members, planes = _nearest_plane(patches, seeds, is_control, np.column_stack((widest, widest)))
+    gaps = _gaps(patches.select(members), seeds.select(planes)) / widest[members]
+
+    def narrowed(groups: Array, counted: Array, rule: Gate) -> Array:
+        own, shares = groups[members[counted]], np.ones(groups.max(initial=0) + 1)
+        order = np.lexsort((gaps[counted], own))
+        first, last = runs(own[order], _FEWEST_GAPS).T
+        usual = gaps[counted][order[first + (rule.quantile * (last - first)).astype(int)]]
+        shares[own[order[first]]] = np.minimum(rule.times * usual, 1.0)
+        return np.maximum(widest * shares[groups], slack.least_m)
+
+    moments = 3 * (patches.times // _MOMENT_S).astype(int) + _facing(patches)
+    local = narrowed(moments, gaps > 0.0, _PASS_GATE)  # not the seeds themselves
+    overall = narrowed(_facing(patches), is_control[planes], _CONTROL_GATE)
+    before, after = (np.searchsorted(slack.good_fixes, patches.times + side * _SURE_S) for side in (-1, 1))
+    return np.column_stack((local, np.where(after > before, np.minimum(local, overall), local)))
 
 
 def _nearest_plane(patches: Patches, seeds: Patches, is_control: Array, gates: Array) -> tuple[Array, Array]:
@@ -92,7 +112,8 @@ def _nearest_plane(patches: Patches, seeds: Patches, is_control: Array, gates: A
         for candidates in near.T:
             rows = np.flatnonzero(candidates < len(seeds))
             seed = candidates[rows]
-            misfits = _misfits(patches.select(rows), seeds.select(seed), is_control[seed], gates[rows])
+            gate = gates[rows, is_control[seed].astype(int)]
+            misfits = _misfits(patches.select(rows), seeds.select(seed), is_control[seed], gate)
             better = misfits < best[rows]
             best[rows[better]], planes[rows[better]] = misfits[better], seed[better]
     members = np.flatnonzero(np.isfinite(best))

@@ -30,6 +30,7 @@ _SLACK_M = 0.15  # beyond what the calibration's sigmas allow: the error of a GN
 _LEAST_SLACK = 6.0  # times a good plane's thickness
 _STALE = 4.0  # patches that have moved by this many such thicknesses are found anew
 _MOST_MATCHINGS = 4
+_GOOD_FIX_M = 0.05
 _THICKNESS_SAMPLES = 12
 
 
@@ -97,7 +98,12 @@ def add_planes(
         if stale:
             scanner = Georeferencer(network.trajectory, before.body_from_scanner)
             patches, thickness = _extract(store, scanner, pool)
-            ties = match(patches, control, scanner, _slack(before, thickness), store.kind.thinning)
+            rules = scanner, _slack(network, thickness), store.kind.thinning
+            # Control waits until the passes agree, as only then can narrow gates keep out what has moved.
+            ties = match(patches, control if matchings else Patches.joined([]), *rules)
+            waiting = not matchings and len(control) > 0
+            if waiting and len(ties.anchors) < FEWEST_PLANES:
+                ties, waiting = match(patches, control, *rules), False
             if len(ties.anchors) < FEWEST_PLANES:
                 return replace(adjustment, rounds=rounds, failure=_too_few(len(ties.anchors), len(patches)))
             network, matchings = network.tied(ties), matchings + 1
@@ -107,7 +113,7 @@ def add_planes(
             Round(len(ties.anchors), len(ties.features), math.degrees(moved[:3].max()), moved[3:].max())
         )
         shift = _shift(ties, scanner, network.trajectory, network.calibration)
-        stale = matchings < _MOST_MATCHINGS and shift > _STALE * thickness
+        stale = waiting or (matchings < _MOST_MATCHINGS and shift > _STALE * thickness)
         if not stale and network.converged and (moved < SETTLED).all():
             return replace(
                 adjustment, joint=network.joined(ties, pool), ties=ties, rounds=rounds, failure=None
@@ -127,10 +133,11 @@ def _too_few(planes: int, patches: int) -> str:
     )
 
 
-def _slack(calibration: Calibration, thickness: float) -> Slack:
+def _slack(network: Network, thickness: float) -> Slack:
     """Passes in opposite directions are apart by twice an error."""
-    sigmas = calibration.prior_sigmas
-    return Slack(_SLACK_M + 2.0 * sigmas[3:].max(), 2.0 * sigmas[:3].max(), _LEAST_SLACK * thickness)
+    sigmas, fixes = network.calibration.prior_sigmas, network.survey.fixes
+    good = fixes.times[fixes.variances.max(axis=1) < _GOOD_FIX_M**2]
+    return Slack(_SLACK_M + 2.0 * sigmas[3:].max(), 2.0 * sigmas[:3].max(), _LEAST_SLACK * thickness, good)
 
 
 def _extract(store: Store, scanner: Georeferencer, pool: Pool) -> tuple[Patches, float]:

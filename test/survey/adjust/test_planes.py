@@ -1,5 +1,7 @@
 """Patches, matching and the cloud's figures, on surfaces whose answers are known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -12,6 +14,7 @@ from msnav.survey.adjust.quality import Quality, pass_differences, plane_distanc
 from msnav.survey.georeference import Georeferencer
 
 NOISE = 0.004
+SLACK = Slack(0.4, 0.0, 0.02, good_fixes=np.arange(100.0))
 PARKED = Georeferencer(
     Trajectory(np.array([0, 10**11]), np.array([(0.0, 0.0, 2.0)] * 2), np.array([(0.0, 0.0, 0.0, 1.0)] * 2)),
     Pose.identity(),
@@ -66,9 +69,7 @@ def test_slanting_beams_widen_a_patchs_sigma():
 def test_passes_are_matched_across_their_offset_but_not_to_another_surface():
     table = ground(7, height=0.25, count=1500, half=1.0)
     passes = [patches_of(ground(5), 1.0), patches_of(np.vstack((ground(6, height=0.03), table)), 50.0)]
-    ties = match(
-        Patches.joined(passes), Patches.joined([]), PARKED, Slack(0.4, 0.0, 0.02), Thinning(3.0, 1.0)
-    )
+    ties = match(Patches.joined(passes), Patches.joined([]), PARKED, SLACK, Thinning(3.0, 1.0))
     heights = ties.features.vectors[:, 0, 2] + 2.0
     assert len(ties.anchors) >= 10 and heights.max() < 0.04 and not ties.fixed.any()
     for plane in range(len(ties.anchors)):
@@ -76,7 +77,7 @@ def test_passes_are_matched_across_their_offset_but_not_to_another_surface():
 
 
 def test_one_pass_gives_no_plane_unless_there_is_control():
-    once, options = patches_of(ground(8), 1.0), (PARKED, Slack(0.4, 0.0, 0.02), Thinning(3.0, 1.0))
+    once, options = patches_of(ground(8), 1.0), (PARKED, SLACK, Thinning(3.0, 1.0))
     assert len(match(once, Patches.joined([]), *options).anchors) == 0
     ties = match(once, find_patches(ground(9, height=0.05), np.zeros(40_000), NOISE), *options)
     assert len(ties.anchors) >= 10 and ties.fixed.all()
@@ -99,3 +100,16 @@ def test_passes_on_a_slope_differ_by_their_offset():
     differences = pass_differences(points)[1]
     assert len(differences) == 144
     np.testing.assert_allclose(differences, 0.3, atol=0.002)
+
+
+def test_a_stretch_that_misses_the_control_is_matched_only_where_gnss_is_out():
+    strips = [ground(13 + i) + (20.0 * i, 0.0, -3.0) for i in range(3)]
+    control = find_patches(np.vstack(strips), np.zeros(120_000), NOISE)
+    seen = [
+        find_patches(s + (0, 0, 0.2 * (i == 0)), np.full(40_000, 1.0 + 10.0 * i), NOISE)
+        for i, s in enumerate(strips)
+    ]
+    patches = replace(Patches.joined(seen), ranges=np.full(sum(map(len, seen)), 5.0))
+    for fixes, matched in ((np.arange(100.0), False), (np.arange(5.0, 100.0), True)):
+        ties = match(patches, control, PARKED, SLACK._replace(good_fixes=fixes), Thinning(3.0, 1.0))
+        assert ties.fixed.sum() > 20 and (ties.features.times < 5.0).any() == matched
