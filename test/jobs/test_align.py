@@ -84,6 +84,20 @@ def test_a_jump_that_the_trajectory_does_not_show_is_found_from_the_clouds(line,
     assert any("has no CRS" in note for note in metrics["notes"])
 
 
+def test_most_of_the_pull_of_shadows_on_opposite_sides_of_sleepers_is_taken_off(tmp_path, monkeypatch):
+    def seen(seed, hidden):
+        points = strew(24, seed, 600)
+        low, phase = (points[:, 2] < 0.07) & (abs(points[:, 1]) < 1.3), (points[:, 0] + 0.1) % 0.6 - 0.1
+        return points[~(low & (phase > hidden[0]) & (phase < hidden[1]))]
+
+    source = write_pass(tmp_path / "source", seen(1, (0.012, 0.295)))
+    reference = write_pass(tmp_path / "reference", seen(2, (-0.045, 0.238)))
+    run_job(Job([source.cloud], [source.trajectory], reference.cloud), tmp_path / "out")
+    monkeypatch.setattr("msnav.survey.align.matching._SHADOW_DEPTH", 0.0)
+    run_job(Job([source.cloud], [source.trajectory], reference.cloud), tmp_path / "plain")
+    assert ate(tmp_path / "out/trajectory.tum", source) < 0.5 * ate(tmp_path / "plain/trajectory.tum", source)
+
+
 def test_a_bare_corridor_is_said_to_leave_the_distance_along_the_track_open(tmp_path):
     source = write_pass(tmp_path / "source", strew(60, 1, bare=(-1, 99)), drift)
     reference = write_pass(tmp_path / "reference", strew(120, 2, bare=(-1, 999)) - (30, 0, 0))

@@ -36,8 +36,12 @@ _POLE_SIDES = 10.0  # two runs may see opposite sides of a pole, and then all it
 _FARTHEST_TILT = 0.25  # radians of either cloud's normal from their common one
 _LEAST_TILT = 0.01  # a surface that leans less than this may lean only by the clouds' own errors
 _AGREEMENT = (0.25, 0.5)  # normals that are only noise may agree by the first; from the second it is real
+_SHADOW_DEPTH = 0.8  # in thicknesses, of a step's foot below the plane through it, for each side's half
+_LOW_STEP = 0.1  # of the radius: the thickness up to which that holds
+_USUAL_RADII = 3.0  # over which the two clouds' usual ratio of densities is taken
 _FINEST_CORES = 2  # closer cores than this level's would only repeat each other
-# A row of matches: the core's number, the normal, the source's normal less it, the offset, and its variance.
+# A row of matches: the core's number, the normal, the source's normal less it, the offset, its variance,
+# and the surface's thickness.
 # A row of sums: the two 6x6 matrices that `information` takes, the gradient, and the number of matches.
 SUMS = 36 + 36 + 6 + 1
 
@@ -93,7 +97,7 @@ def _compare(ours: Array, theirs: Array, radius: float, planar: Array, out: Arra
         for i in range(thin):
             row, own = out[used], max(_between(s, axes[i], axes[i]), 0.0)
             unlike = math.sqrt(own) - math.sqrt(max(2.0 * a[i, i] - own, 0.0))
-            row[0], row[7] = n, apart[i]
+            row[0], row[7], row[9] = n, apart[i], math.sqrt(max(a[i, i], 0.0)) * planar[n]
             row[8] = floor + unlike**2 + a[i, i] * (1.0 / s[4] + 1.0 / r[4] + uneven + is_pole * _POLE_SIDES)
             for k in range(3):
                 row[1 + k], row[4 + k] = axes[i, k], 0.0
@@ -133,6 +137,20 @@ def _add(matches: Array, arms: Array, sections: Array, spreads: Array, slack: fl
         total[78] += trust
 
 
+def _shadow_offsets(matches: Array, ours: Array, theirs: Array, arms: Array, radius: float) -> Array:
+    """How much of each offset comes from a shadow.
+
+    A tilted scanner misses the ground behind each sleeper, and a run the other way misses it in front. What
+    is missed lies low, so that cloud's mean is too high there, by as much as it is short of points.
+    """
+    ratios = np.log(np.maximum(ours[:, voxels.WEIGHT], 1e-9) / theirs[:, voxels.WEIGHT])
+    rows, cores = np.c_[ours[:, voxels.MEAN], ratios, ours[:, voxels.WEIGHT] > 0], matches[:, 0].astype(int)
+    usual = voxels.moments(rows[cores], rows, _USUAL_RADII * radius)[:, 3]
+    outward = -np.sign((matches[:, 1:4] * arms[cores]).sum(axis=1))
+    depths = _SHADOW_DEPTH * matches[:, 9] * (matches[:, 9] < _LOW_STEP * radius)
+    return outward * depths * np.clip(ratios[cores] - usual, -0.5, 0.5)
+
+
 def _match_level(task: Task, level: int, sums: Array) -> None:
     source, radius = task.source, RADIUS_VOXELS * VOXELS_M[level]
     cores, margin = source.rows(max(level + 1, _FINEST_CORES)), radius + source.reach
@@ -143,14 +161,16 @@ def _match_level(task: Task, level: int, sums: Array) -> None:
     shared = theirs[:, voxels.VOXELS] >= _FEWEST_VOXELS
     ours = voxels.moments(cores[shared], source.rows(level, margin), radius, _SAME_VISIT_S)
 
-    planar, matches = np.zeros(len(ours), bool), np.empty((2 * len(ours), 9))
-    matches = matches[: _compare(ours, theirs[shared], radius, planar, matches)]
+    planar, matches = np.zeros(len(ours), bool), np.empty((2 * len(ours), 10))
+    theirs = theirs[shared]
+    matches = matches[: _compare(ours, theirs, radius, planar, matches)]
     sections = np.searchsorted(task.edges, ours[:, voxels.TIME])
     stretches = (sections + task.first_section % _STRETCH_SECTIONS) // _STRETCH_SECTIONS
     dense = np.bincount(stretches, planar) >= _FEWEST_PLANES * np.bincount(stretches)
     matches = matches[dense[stretches[matches[:, 0].astype(int)]]]
 
     arms = (ours[:, voxels.MEAN] - source.correction.places_at(ours[:, voxels.TIME])) / task.arm_m
+    matches[:, 7] -= _shadow_offsets(matches, ours, theirs, arms, radius)
     _add(matches, arms, sections, task.spreads, task.slack_m, sums)
 
 

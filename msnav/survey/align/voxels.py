@@ -11,7 +11,8 @@ from msnav.geometry.compiled import kernel
 
 SLICE_S = 0.1  # points further apart in time never share a centroid, as their corrections may differ
 # The columns of what `moments` gives: of the neighbours' weighted mean, and their covariance about it.
-MEAN, TIME, VOXELS, COVARIANCE = slice(0, 3), 3, 4, slice(5, 11)  # xx, xy, xz, yy, yz, zz
+MEAN, TIME, VOXELS, WEIGHT = slice(0, 3), 3, 4, 11
+COVARIANCE = slice(5, 11)  # xx, xy, xz, yy, yz, zz
 
 
 @kernel
@@ -100,7 +101,7 @@ def _moments(
             out[n, 0], out[n, 1], out[n, 2], out[n, 3] = cx + x, cy + y, cz + z, ct + st / total
             out[n, 4], out[n, 5], out[n, 6] = 2.0 * voxels, xx / total - x * x, xy / total - x * y
             out[n, 7], out[n, 8] = xz / total - x * z, yy / total - y * y
-            out[n, 9], out[n, 10] = yz / total - y * z, zz / total - z * z
+            out[n, 9], out[n, 10], out[n, 11] = yz / total - y * z, zz / total - z * z, total
 
 
 def moments(cores: Array, rows: Array, radius: float, window_s: float = math.inf) -> Array:
@@ -109,7 +110,7 @@ def moments(cores: Array, rows: Array, radius: float, window_s: float = math.inf
     Weights fall smoothly to zero at the radius, as (1 - r^2 / radius^2)^2. Over a plane that is evenly
     covered, the variance in each direction is then radius^2 / 8.
     """
-    out = np.zeros((len(cores), 11))
+    out = np.zeros((len(cores), 12))
     if len(rows) and len(cores):
         low = np.array([rows[:, 0].min(), rows[:, 1].min()])
         along, across = (int((rows[:, axis].max() - low[axis]) / radius) + 1 for axis in (0, 1))
