@@ -59,12 +59,12 @@ setup(
         "test": [
             "filterpy",
             "mcap",
-            "mypy",
+            "mypy~=2.5.0",  # the linters are pinned, as each release finds something new
             "pillow",
             "pytest",
             "pytest-xdist",
             "python-ins",
-            "ruff",
+            "ruff~=0.17.8",
             "types-PyYAML",
         ],
         "train": ["onnx", "torch>=2.5"],

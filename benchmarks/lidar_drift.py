@@ -1,7 +1,7 @@
 """Drift of the LiDAR front end beside kiss-icp and rko-lio, on simulated drives with traffic.
 
 Every drive starts at rest, as the peers need. Drift is KITTI's: the mean error over stretches of 100-800 m.
-By default it drives 250 m of two scenes with a VLP-16. The table in the docs takes about a quarter of an hour:
+By default it drives 250 m of two scenes with a VLP-16. The table in the docs takes about 15 minutes:
 
     python benchmarks/lidar_drift.py --length 1050 --scenes street highway tunnel railway field
 """

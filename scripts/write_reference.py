@@ -25,10 +25,11 @@ lidar:
   body_from_lidar: {translation_m: [0.8, 0.0, 0.9], rpy_deg: [0, 0, 90]}
 ```
 
-`--config` overrides a bag folder's `msnav.yaml` or the KITTI preset, and those override the defaults. `config/` holds
-commented presets, and each result folder holds the settings that were in force. An unknown key is an error. A node takes
-the same keys as [parameters](ros.md#parameters). Errors and sigmas are one standard deviation. A `body_from_...` key is a
-pose in the IMU's forward-left-up frame: `translation_m`, and `rpy_deg` about the fixed x, y and z axes.
+`--config` overrides a bag folder's `msnav.yaml` or the KITTI preset, and those override the defaults.
+`config/` holds commented presets, and each result folder holds the settings that were in force. An unknown
+key is an error. A node takes the same keys as [parameters](ros.md#parameters). Errors and sigmas are one
+standard deviation. A `body_from_...` key is a pose in the IMU's forward-left-up frame: `translation_m`, and
+`rpy_deg` about the fixed x, y and z axes.
 
 `python scripts/write_reference.py` makes this page.
 """
@@ -36,8 +37,8 @@ pose in the IMU's forward-left-up frame: `translation_m`, and `rpy_deg` about th
 COMMANDS_INTRODUCTION = """\
 # Commands
 
-Bad input gets one message and exit code 2. Ctrl-C gives 130, and what was computed is kept and marked as partial. No
-command writes over an input, or over an earlier result without `--overwrite`.
+Bad input gets one message and exit code 2. Ctrl-C gives 130, and what was computed is kept and marked as
+partial. No command writes over an input, or over an earlier result without `--overwrite`.
 
 `python scripts/write_reference.py` makes this page.
 """

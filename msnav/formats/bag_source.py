@@ -138,9 +138,9 @@ class BagSource(Source):
                 offset = getattr(self.settings.input.time_offset_s, sensor) + apart
                 log.warning(
                     f"{self.roles[self._roles_of(sensor)[0]]} is stamped {abs(apart):.3f} s "
-                    f"{'behind' if apart > 0 else 'ahead of'} the IMU at the same moment of recording. If its "
-                    f"clock is off, set input.time_offset_s.{sensor}: {offset:.3f}. If it only comes late, "
-                    "raise fusion.max_lag_s."
+                    f"{'behind' if apart > 0 else 'ahead of'} the IMU at the same moment of recording. If "
+                    f"its clock is off, set input.time_offset_s.{sensor}: {offset:.3f}. If it only comes "
+                    "late, raise fusion.max_lag_s."
                 )
 
     def _check_imu(self) -> None:

@@ -178,6 +178,6 @@ class Sequencer:
 
 def _clock_advice(offset: float) -> str:
     return (
-        f"its stamps are {abs(offset):.1f} s {'ahead of' if offset > 0 else 'behind'} the IMU's. If the clocks "
-        "differ, set input.time_offset_s; if it is only delayed, raise fusion.max_lag_s."
+        f"its stamps are {abs(offset):.1f} s {'ahead of' if offset > 0 else 'behind'} the IMU's. If the "
+        "clocks differ, set input.time_offset_s; if it is only delayed, raise fusion.max_lag_s."
     )
