@@ -103,10 +103,10 @@ def test_passes_on_a_slope_differ_by_their_offset():
 
 
 def test_a_stretch_that_misses_the_control_is_matched_only_where_gnss_is_out():
-    strips = [ground(13 + i) + (20.0 * i, 0.0, -3.0) for i in range(3)]
+    strips = [np.add(ground(13 + i), (20.0 * i, 0.0, -3.0)) for i in range(3)]
     control = find_patches(np.vstack(strips), np.zeros(120_000), NOISE)
     seen = [
-        find_patches(s + (0, 0, 0.2 * (i == 0)), np.full(40_000, 1.0 + 10.0 * i), NOISE)
+        find_patches(np.add(s, (0, 0, 0.2 * (i == 0))), np.full(40_000, 1.0 + 10.0 * i), NOISE)
         for i, s in enumerate(strips)
     ]
     patches = replace(Patches.joined(seen), ranges=np.full(sum(map(len, seen)), 5.0))
