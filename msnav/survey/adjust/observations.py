@@ -15,7 +15,7 @@ from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.trajectory import Trajectory
 from msnav.geometry.wgs84 import LocalFrame
-from msnav.measurements import GnssFix, ImuSample, Measurement
+from msnav.measurements import GnssFix, ImuSample
 from msnav.survey.adjust import so3
 from msnav.survey.adjust.antennas import Fixes
 from msnav.survey.adjust.inertial import ImuData
@@ -66,7 +66,7 @@ class Gatherer:
         self._stamps, self._samples = array("q"), array("d")
         self._fixes: list[GnssFix] = []
 
-    def add(self, measurement: Measurement) -> None:
+    def add(self, measurement: object) -> None:
         if isinstance(measurement, ImuSample):
             self._stamps.append(measurement.stamp)
             self._samples.extend(measurement.angular_rate.tolist() + measurement.specific_force.tolist())
