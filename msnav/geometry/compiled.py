@@ -5,8 +5,12 @@ stay plain Python elsewhere, so that code with no kernels of its own starts with
 """
 
 import sys
+import time
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from importlib import import_module
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -46,8 +50,23 @@ def _spare_numba_its_blas_probe() -> None:
 _spare_numba_its_blas_probe()
 
 
+@cache
+def _drop_stale_code(folder: Path) -> None:
+    """Numba's cache sees changes to a kernel's own file, but not to the kernels and constants it uses."""
+    package = Path(__file__).parents[1]
+    sources = [
+        path for place in {folder, package / "geometry", package / "ins"} for path in place.glob("*.py")
+    ]
+    with suppress(OSError):  # a read-only install, or another process at the same work
+        changed = max(path.stat().st_mtime for path in sources)
+        for index in folder.glob("__pycache__/*.nbi"):
+            if index.stat().st_mtime < changed <= time.time():
+                index.unlink(missing_ok=True)
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use, and keep the machine code on disk."""
+    _drop_stale_code(Path(function.__code__.co_filename).parent)
     return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
 
 
