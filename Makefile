@@ -46,6 +46,7 @@ $(VENV)/.installed: $(MADE) setup.py scripts/install_ros_wheels.sh
 	scripts/install_ros_wheels.sh $(VENV)
 	@echo "Installing msnav and its dependencies ..."
 	$(BIN)/python -m pip install --quiet $(OWN_COPIES) --editable .
+	@$(BIN)/python -m compileall -q msnav  # as an ordinary install does; nodes start sooner
 	@touch $@
 
 $(VENV)/.extra-%: $(VENV)/.installed

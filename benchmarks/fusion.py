@@ -5,6 +5,7 @@ Usage: MSNAV_TEST_DATA=DIR python benchmarks/fusion.py [kitti] [raw] [gnss] [sim
 
 from __future__ import annotations
 
+import json
 import logging
 import os
 import resource
@@ -20,6 +21,7 @@ import numpy as np
 from msnav.evaluation import assessment
 from msnav.formats.recording import open_recording
 from msnav.fusion.navigator import warm_up
+from msnav.fusion.settings import FusionSettings
 from msnav.measurements import GnssFix
 from msnav.offline import process
 
@@ -156,7 +158,16 @@ def hour(_: Path) -> None:
         ]
         subprocess.run(command, check=True, capture_output=True)
         seconds, peak = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-    print(f"\nSimulated hour: {seconds:.1f} s, {3600 / seconds:.0f} x real time, {peak / 2**20:.2f} GB")
+        timing = json.loads(Path(folder, "out/metrics.json").read_text())["timing_ms"]
+    core = (
+        (timing["fusion_per_epoch"] + timing["smoother_per_epoch"])
+        * 1e-3
+        * 3600
+        * FusionSettings().output_rate_hz
+    )
+    table("One simulated hour, 200 Hz IMU with GNSS", "Time", "Speed", "Peak memory")
+    row("Filter and smoother", f"{core:.1f} s", f"{3600 / core:.0f} x", "")
+    row("The whole command", f"{seconds:.1f} s", f"{3600 / seconds:.0f} x", f"{peak / 2**20:.2f} GB")
 
 
 def main() -> None:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Protocol
 
 from msnav.collector import Collector
@@ -125,6 +127,18 @@ class _FrontEnds:
         return self._bridges[source]
 
 
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """A run keeps millions of small objects with no cycles, which the collector would keep walking."""
+    before = gc.get_threshold()
+    gc.set_threshold(1_000_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
+
+
+@_rare_collections()
 def process(recording: Input, smooth: bool = False, progress: Callable[[float], None] | None = None) -> Run:
     """Navigate through a recording. After a KeyboardInterrupt, returns what there is, marked as partial."""
     began, (first, last) = time.perf_counter(), recording.span
@@ -164,7 +178,9 @@ def process(recording: Input, smooth: bool = False, progress: Callable[[float], 
     run = collector.run(recording.name, recording.settings)
     run.timing_ms = front_ends.timing_ms() | {"fusion_per_epoch": 1e3 * fusing / len(run.fused.trajectory)}
     if smooth and not partial:
+        tick = time.perf_counter()
         run.smoothed = History.of(navigator.smoothed())
+        run.timing_ms["smoother_per_epoch"] = 1e3 * (time.perf_counter() - tick) / len(run.fused.trajectory)
     run.counts = dict(sorted((recording.counts + front_ends.counts() + navigator.counts).items()))
     run.scan, run.calibration, run.partial = front_ends.segmented(), navigator.calibration(), partial
     run.timing_ms["total"] = 1e3 * (time.perf_counter() - began)

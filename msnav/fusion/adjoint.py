@@ -30,15 +30,20 @@ def _tally(pull: Array, weight: Array, noise: Array, groups: Array, seen: Array,
 @kernel
 def _add_symmetric(weight: Array, sparse: Array, dense: Array) -> None:
     """weight += sparse' dense + dense' sparse."""
-    product = matmul(transpose(sparse), dense)
+    product = np.zeros(len(weight))
     for j in range(sparse.shape[1]):
         used = False
         for i in range(len(sparse)):
-            used = used or sparse[i, j] != 0.0
+            factor = sparse[i, j]
+            if factor != 0.0:
+                used = True
+                for k in range(len(weight)):
+                    product[k] += factor * dense[i, k]
         if used:
             for k in range(len(weight)):
-                weight[j, k] += product[j, k]
-                weight[k, j] += product[j, k]
+                weight[j, k] += product[k]
+                weight[k, j] += product[k]
+                product[k] = 0.0
 
 
 @kernel

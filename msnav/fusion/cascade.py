@@ -90,11 +90,13 @@ class Cascade:
             self._count("odometer", fused)
 
     def epoch(self, imu: ImuBuffer) -> Epoch:
-        fused, anchors = self.final.estimate(), self._map_from_source
-        placed = [(u, anchors[u.source] @ u.pose) for u in self._updates if u.source in anchors]
-        waiting = [u for u in self._updates if u.source not in anchors]
-        self._updates.clear()
-        self._updates.extend(waiting)
+        fused, anchors, placed = self.final.estimate(), self._map_from_source, []
+        for _ in range(len(self._updates)):
+            update = self._updates.popleft()
+            if update.source in anchors:
+                placed.append((update, anchors[update.source] @ update.pose))
+            else:
+                self._updates.append(update)
         return Epoch(fused, self._first.estimate() if self._first else fused, self._imu_alone(imu), placed)
 
     def faults(self) -> dict[str, str]:

@@ -115,7 +115,7 @@ class InertialFilter:
                 buffer.stamps, buffer.samples, buffer.size, start, end,
             )  # fmt: skip
             kalman.move(0, rows, noise, _GROUPS)
-            kalman.widen(0, self.walk * ((end - start) * 1e-9))
+            kalman.widen(0, self.walk, (end - start) * 1e-9)
             if not self.heading_known:
                 self._widen_for_heading((end - start) * 1e-9)
             self.stamp = end
@@ -154,11 +154,8 @@ class InertialFilter:
         )
         if not self.heading_known:
             covariance[ATTITUDE + 2, ATTITUDE + 2] += UNKNOWN_HEADING
-        position, velocity, rate, accel_bias, gyro_bias, accel_scale, gyro_scale = vectors
-        pose = Pose(attitude, position)
-        estimate = Estimate(
-            self.stamp, pose, velocity, rate, accel_bias, gyro_bias, accel_scale, gyro_scale, covariance
-        )
+        pose, v = Pose(attitude, vectors[0]), vectors  # velocity, rate, biases and scales follow in order
+        estimate = Estimate(self.stamp, pose, v[1], v[2], v[3], v[4], v[5], v[6], covariance)
         if self._keep_tape:
             self.kalman.tape.append(Output(estimate, spread))
         return estimate

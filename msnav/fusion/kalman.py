@@ -78,6 +78,12 @@ def _move(covariance: Array, first: int, rows: Array, noise: Array, groups: Arra
 
 
 @kernel
+def _widen(covariance: Array, first: int, variances: Array, factor: float) -> None:
+    for i in range(len(variances)):
+        covariance[first + i, first + i] += variances[i] * factor
+
+
+@kernel
 def cholesky(matrix: Array) -> Array:
     """The lower factor. Directions with no variance get a zero column."""
     size = len(matrix)
@@ -110,14 +116,14 @@ def _whitener(spread: Array, jacobian: Array, noise: Array) -> Array:
 @kernel
 def add_coupling(matrix: Array, target: int, source: int, block: Array) -> None:
     """Turn a symmetric matrix M into T M T', where T adds ``block`` x three source rows to three targets."""
-    for i in range(3):
-        for k in range(3):
-            for j in range(len(matrix)):
-                matrix[target + i, j] += block[i, k] * matrix[source + k, j]
     for j in range(len(matrix)):
+        x, y, z = matrix[source, j], matrix[source + 1, j], matrix[source + 2, j]
         for i in range(3):
-            for k in range(3):
-                matrix[j, target + i] += block[i, k] * matrix[j, source + k]
+            matrix[target + i, j] += block[i, 0] * x + block[i, 1] * y + block[i, 2] * z
+    for j in range(len(matrix)):
+        x, y, z = matrix[j, source], matrix[j, source + 1], matrix[j, source + 2]
+        for i in range(3):
+            matrix[j, target + i] += block[i, 0] * x + block[i, 1] * y + block[i, 2] * z
 
 
 @kernel
@@ -126,11 +132,10 @@ def _correct(
 ) -> None:
     correction = matvec(transpose(gain), residual)
     for i in range(len(values)):
-        row = covariance[i]
         for k in range(len(gain)):
-            factor, other = gain[k, i], gain[k]
-            for j in range(len(row)):
-                row[j] -= factor * other[j]
+            factor = gain[k, i]
+            for j in range(len(values)):
+                covariance[i, j] -= factor * gain[k, j]
     # Odometry cannot see a turn of the whole solution about the vertical. Moving the covariance along with
     # each corrected vector keeps that direction unseen, as in an invariant filter.
     for first in carried:
@@ -194,12 +199,9 @@ class Filter:
         _move(self.covariance, first, rows, noise, groups, self.gains)
         self.tape.append(Moved(first, rows, noise, groups))
 
-    def widen(self, first: int, variances: Array) -> None:
+    def widen(self, first: int, variances: Array, factor: float = 1.0) -> None:
         """Add independent noise to some states."""
-        size = len(self.values)
-        self.covariance.flat[first * (size + 1) : (first + len(variances)) * (size + 1) : size + 1] += (
-            variances
-        )
+        _widen(self.covariance, first, variances, factor)
 
     def update(self, measured: Measured, groups: Array, gate: Gate, relative: bool = True) -> bool:
         """Fuse a measurement unless the gate rejects it. One tied to the Earth is not ``relative``."""
