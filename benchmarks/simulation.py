@@ -60,9 +60,8 @@ def scanning(scene: str, model: str) -> str:
 
 def main() -> None:
     print("| Simulated | Result |\n|---|---|")
-    for rate in (100, 200):
-        print(f"| 10 minutes at {rate} Hz through python-ins: largest error | {closure(rate)} |")
-    print(f"| The 100 Hz samples, each step split in eight along a cubic spline | {closure(100, 8)} |")
+    print(f"| 10 minutes at 200 Hz through python-ins: largest error | {closure(200)} |")
+    print(f"| At 100 Hz, with each step split in eight along a cubic spline | {closure(100, 8)} |")
     truth = as_pyins(street(3600, 200))[0]
     values = truth.to_numpy()
     peer = timed(

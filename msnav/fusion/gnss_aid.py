@@ -49,7 +49,9 @@ class GnssAid:
     def fuse_position(self, fix: Position) -> bool:
         ins = self._ins
         if fix.stamp - self._last_fix > OUTAGE:
-            self._agreed_since, self._dispute = fix.stamp, None
+            self._agreed_since = fix.stamp
+            if self._dispute and self._dispute.jumped:  # any other goes on, or sparse fixes could never win
+                self._dispute = None
         sigma = float(np.linalg.norm(fix.root)) / math.sqrt(3.0)
         ins.noise.cap(layout.GNSS_WANDER, 2, WANDER_CAPS[sigma > CARRIER_SIGMA])
         self._age_lasting_error(fix.stamp, sigma)

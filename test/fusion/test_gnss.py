@@ -80,6 +80,18 @@ def test_gnss_is_taken_back_after_an_outage_in_which_the_filter_went_wrong_unawa
     assert distance[run.seconds > 56].max() < 0.3
 
 
+def test_sparse_fixes_win_over_a_start_that_was_given_wrong():
+    simulation = simulate(duration_s=30, gnss={"velocity_m_s": None})
+    start, *rest = measurements_of(simulation)
+    elsewhere = replace(start, frame=replace(start.frame, height=start.frame.height + 200.0))
+    fixes = [m for m in rest if isinstance(m, GnssFix)]
+    sparse = [m for m in rest if not isinstance(m, GnssFix) or m in fixes[::15]]
+    run = fly(simulation, measurements=[elsewhere, *sparse])
+    assert 0 < run.counts["gnss.rejected"] <= 2
+    end = run.fused.trajectory.select(slice(-80, None))
+    assert end.positions == pytest.approx(simulation.state_at(end.stamps, elsewhere.frame).positions, abs=0.3)
+
+
 def test_withheld_fixes_are_as_good_as_absent():
     simulation = simulate(duration_s=20)
     run = fly(simulation, {"gnss": {"outages_s": [[10.1, 15.1]]}})
