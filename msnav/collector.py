@@ -1,19 +1,15 @@
 """Gather the cascade's epochs into a Run. The offline runner and the live graph share this."""
 
 import logging
-from dataclasses import fields
-
-import numpy as np
 
 from msnav.errors import InputError
-from msnav.estimates import Epoch, History, Run
+from msnav.estimates import BLOCK, Epoch, History, Run
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.trajectory import Trajectory
 from msnav.geometry.wgs84 import LocalFrame
 from msnav.measurements import OdometryUpdate
 from msnav.settings import Settings
 
-_BLOCK = 2000  # epochs are packed into arrays this many at a time, which takes a third of the memory
 _WORTH_A_WARNING = 2 * SECOND
 
 log = logging.getLogger(__name__)
@@ -40,7 +36,7 @@ class Collector:
         if self._first is None:
             self._first = epoch.fused.stamp
         self._epochs.append(epoch)
-        if len(self._epochs) == _BLOCK:
+        if len(self._epochs) == BLOCK:
             self._pack()
 
     def run(self, name: str, settings: Settings) -> Run:
@@ -48,11 +44,8 @@ class Collector:
         self._pack()
         if not self._fused:
             raise InputError(f"{name}: no pose came out. The IMU's data must reach past the start.")
-        columns = (
-            np.concatenate([getattr(block, f.name) for block in self._fused]) for f in fields(History)[1:]
-        )
-        fused = History(_joined([block.trajectory for block in self._fused]), *columns)
-        tracks = {track: _joined(parts) for track, parts in self._tracks.items() if parts}
+        fused = History.joined(self._fused)
+        tracks = {track: Trajectory.joined(parts) for track, parts in self._tracks.items() if parts}
         if "lidar" not in tracks:
             del tracks["ins_lidar"]
         return Run(name, settings, self._frame, fused, tracks=tracks, updates=self._updates)
@@ -79,9 +72,3 @@ class Collector:
         for source in ("lidar", "stereo"):
             if own := [(update.stamp, pose) for update, pose in placed if update.source == source]:
                 self._tracks[source].append(Trajectory.from_poses(*zip(*own, strict=True)))
-
-
-def _joined(parts: list[Trajectory]) -> Trajectory:
-    return Trajectory(
-        *(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Trajectory))
-    )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from msnav.measurements import OdometryUpdate
 
 if TYPE_CHECKING:
     from msnav.settings import Settings
+
+BLOCK = 250  # estimates are packed into a History this many at a time, while they are in the CPU's cache
 
 
 @dataclass(slots=True, eq=False)
@@ -65,6 +67,11 @@ class History:
             np.array([e.gyro_bias for e in estimates]),
             np.stack([full[:, i : i + 3, i : i + 3] for i in range(0, 15, 3)], axis=1),
         )
+
+    @staticmethod
+    def joined(parts: Sequence[History]) -> History:
+        columns = (np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(History)[1:])
+        return History(Trajectory.joined([part.trajectory for part in parts]), *columns)
 
     @property
     def sigmas(self) -> Array:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from msnav.collector import Collector
 from msnav.errors import InputError
-from msnav.estimates import History, Run, SegmentedScan
+from msnav.estimates import Run, SegmentedScan
 from msnav.fusion.navigator import Navigator
 from msnav.fusion.sequencer import Aiding
 from msnav.geometry.timescales import SECOND
@@ -33,8 +33,10 @@ if TYPE_CHECKING:
     from msnav.lidar.odometry import LidarOdometry
     from msnav.stereo.odometry import StereoOdometry
 
-_PROGRESS_EVERY = SECOND // 4
+_BATCH = SECOND  # the filter runs faster on this much at a time than in turns with the readers
 _MOSTLY = 0.3  # the share of a sensor's measurements that may go unused without a warning
+
+_ForFilter = ImuSample | InitialState | Aiding
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +62,7 @@ class _FrontEnds:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._imu: deque[ImuSample] = deque(maxlen=2000)
+        self._imu: deque[ImuSample] = deque(maxlen=2000)  # for a LiDAR whose first scan is still to come
         self._bridges: dict[str, PoseBridge] = {}
         self._lidar: LidarOdometry | None = None
         self._stereo: StereoOdometry | None = None
@@ -127,6 +129,25 @@ class _FrontEnds:
         return self._bridges[source]
 
 
+def _batches(recording: Input, front_ends: _FrontEnds) -> Iterator[tuple[int, list[_ForFilter]]]:
+    """What the filter takes, in the recording's order, each batch with the stamp that it has reached."""
+    reached = recording.span[0]
+    batch: list[_ForFilter] = []
+    for measurement in recording.measurements():
+        if isinstance(measurement, ImuSample):
+            batch.append(measurement)
+            batch += front_ends.push_imu(measurement)
+            if abs(measurement.stamp - reached) >= _BATCH:
+                reached = measurement.stamp
+                yield reached, batch
+                batch = []
+        elif isinstance(measurement, Scan | StereoPair | SlamPose):
+            batch += front_ends.push(measurement)
+        else:
+            batch.append(measurement)
+    yield recording.span[1], batch + front_ends.flush()
+
+
 @contextmanager
 def _rare_collections() -> Iterator[None]:
     """A run keeps millions of small objects with no cycles, which the collector would keep walking."""
@@ -144,33 +165,21 @@ def process(recording: Input, smooth: bool = False, progress: Callable[[float], 
     began, (first, last) = time.perf_counter(), recording.span
     navigator = Navigator(recording.settings, recording.sensors, smooth)
     front_ends, collector = _FrontEnds(recording.settings), Collector()
-    fusing, reported, partial = 0.0, first, False
-
-    def fuse(measurements: Iterable[ImuSample | InitialState | Aiding]) -> None:
-        nonlocal fusing
-        tick = time.perf_counter()
-        for measurement in measurements:
-            for epoch in navigator.push(measurement):
-                collector.add(epoch, navigator.frame)
-        fusing += time.perf_counter() - tick
-
+    fusing, partial = 0.0, False
     try:
-        for measurement in recording.measurements():
-            if isinstance(measurement, ImuSample):
-                fuse((measurement, *front_ends.push_imu(measurement)))
-                if progress and abs(measurement.stamp - reported) >= _PROGRESS_EVERY:
-                    reported = measurement.stamp
-                    progress((reported - first) / max(last - first, 1))
-            elif isinstance(measurement, Scan | StereoPair | SlamPose):
-                fuse(front_ends.push(measurement))
-            else:
-                fuse((measurement,))
+        for reached, batch in _batches(recording, front_ends):
+            tick = time.perf_counter()
+            for measurement in batch:
+                for epoch in navigator.push(measurement):
+                    collector.add(epoch, navigator.frame)
+            fusing += time.perf_counter() - tick
+            if progress:
+                progress((reached - first) / max(last - first, 1))
     except KeyboardInterrupt:
         if collector.empty:
             raise
         partial = True
     else:
-        fuse(front_ends.flush())
         # An IMU whose stamps were moved back still gives poses up to the end of the recording.
         for epoch in navigator.flush(overrun=-recording.settings.input.time_offset_s.nanoseconds("imu")):
             collector.add(epoch, navigator.frame)
@@ -179,7 +188,7 @@ def process(recording: Input, smooth: bool = False, progress: Callable[[float], 
     run.timing_ms = front_ends.timing_ms() | {"fusion_per_epoch": 1e3 * fusing / len(run.fused.trajectory)}
     if smooth and not partial:
         tick = time.perf_counter()
-        run.smoothed = History.of(navigator.smoothed())
+        run.smoothed = navigator.smoothed()
         run.timing_ms["smoother_per_epoch"] = 1e3 * (time.perf_counter() - tick) / len(run.fused.trajectory)
     run.counts = dict(sorted((recording.counts + front_ends.counts() + navigator.counts).items()))
     run.scan, run.calibration, run.partial = front_ends.segmented(), navigator.calibration(), partial

@@ -46,7 +46,7 @@ def navigate(measurements, settings, sensors, smooth=False):
             epochs.clear()
         epochs += new
     epochs += navigator.flush()
-    smoothed = History.of(navigator.smoothed()) if smooth else None
+    smoothed = navigator.smoothed() if smooth else None
     return Navigated(navigator, epochs, History.of([epoch.fused for epoch in epochs]), smoothed)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
@@ -65,9 +65,9 @@ def read_stamps(path: Path) -> Array:
 
 
 def data_files(folder: Path) -> dict[int, Path]:
-    paths = sorted((folder / "data").glob("*.*"), reverse=True)  # so that .bin wins over .txt
+    paths = sorted((folder / "data").glob("*.*"), key=str, reverse=True)  # so that .bin wins over .txt
     return {
-        int(p.stem): p for p in paths if p.stem.isdecimal() and p.suffix in (".bin", ".txt", ".png", ".jpg")
+        int(p.stem): p for p in paths if p.suffix in (".bin", ".txt", ".png", ".jpg") and p.stem.isdecimal()
     }
 
 
@@ -107,6 +107,7 @@ class KittiDrive(Source):
         self.settings = load_settings(config, self.layer)
         self._calibration = Calibration(folder)
         self._streams: dict[str, Stream] = {}
+        self._read_stamps = cache(read_stamps)
         frames = self._frames("oxts", "imu")
         self._stamps = np.array([frame.stamp for frame in frames])
         self._records = np.array([_read_record(frame.path) for frame in frames])
@@ -117,7 +118,7 @@ class KittiDrive(Source):
     def _frames(self, name: str, sensor: str) -> list[_Frame]:
         """The frames that have both a file and a stamp, in order of time."""
         folder = self.folder / name
-        stamps, files = read_stamps(folder / "timestamps.txt"), data_files(folder)
+        stamps, files = self._read_stamps(folder / "timestamps.txt"), data_files(folder)
         numbers = np.array([n for n in sorted(files) if n < len(stamps) and stamps[n]], int)
         if not len(numbers):
             raise InputError(
@@ -138,7 +139,7 @@ class KittiDrive(Source):
 
     def frame_stamps(self, sensor: str) -> Array:
         paths = (self.folder / name / "timestamps.txt" for name in (_FOLDERS[sensor][0], "oxts"))
-        return read_stamps(next(path for path in paths if path.exists()))
+        return self._read_stamps(next(path for path in paths if path.exists()))
 
     def select(self, own: frozenset[str], used: frozenset[str]) -> Settings:
         layer: Layer = {}

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from msnav.geometry import rotations, wgs84
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import add_block, kernel, matmul, put, transpose
 from msnav.geometry.pose import Pose
+from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import LocalFrame
 from msnav.ins import state
 from msnav.ins.error_model import MAX_STEP, ImuErrors, propagate
@@ -27,6 +27,12 @@ VIBRATION_GAIN = 0.2  # the first guess at how much of the samples' scatter turn
 _GRAVITY_SIGMA = 0.02  # of normal gravity at an unknown place
 _CLOCK_TIME = 1000.0  # seconds in which a clock may wander by as much as it was off at the start
 _MANOEUVRE_TIME = 4.0  # seconds for which an acceleration of unknown direction lasts
+
+ESTIMATE_SIZE = state.INERTIAL_SIZE + 9 + 15 * 15
+
+# Notes for the smoother.
+OUTPUT = 0  # the stamp's seconds and nanoseconds, and what `_output` returns
+TURNED = 1  # the angle by which the heading was set, and its variance
 
 _GROUPS = np.array([*range(layout.IMU_WHITE, layout.IMU_VIBRATION + 6), *[layout.FIXED] * 6])
 
@@ -42,33 +48,28 @@ class Start:
     angular_rate: Array = field(default_factory=lambda: np.zeros(3))
 
 
-class Output(NamedTuple):
-    """The record of an output epoch, for the smoother."""
-
-    estimate: Estimate
-    spread: Array  # (15, n) covariance of the output with the state
-
-
-class Turned(NamedTuple):
-    """The record of the moment at which the heading was found."""
-
-    angle: float
-    variance: float
-
-
 @kernel
-def _output(values: Array, recent: Array, covariance: Array) -> tuple[Array, Array, Array, Array]:
+def _output(values: Array, recent: Array, covariance: Array) -> tuple[Array, Array]:
+    """An estimate's numbers as ``estimate_from`` takes them, and the (15, n) covariance with the state."""
     position, velocity, attitude, moving = body_at(values, recent, 0.0)
     jacobian = np.zeros((15, len(values)))
     add_block(jacobian, 0, 0, moving, 1.0)
     for i in range(9, 15):
         jacobian[i, i] = 1.0
-    vectors = values[:21].copy()
-    put(vectors, POSITION, position)
-    put(vectors, VELOCITY, velocity)
-    put(vectors, ATTITUDE, recent[RATE : RATE + 3])
-    spread = matmul(jacobian, covariance)
-    return vectors.reshape(7, 3), attitude, spread, matmul(jacobian, transpose(spread))
+    spread, numbers = matmul(jacobian, covariance), np.empty(ESTIMATE_SIZE)
+    put(numbers, 0, values[: state.INERTIAL_SIZE])
+    put(numbers, POSITION, position)
+    put(numbers, VELOCITY, velocity)
+    put(numbers, ATTITUDE, recent[RATE : RATE + 3])
+    put(numbers, state.INERTIAL_SIZE, attitude.ravel())
+    put(numbers, state.INERTIAL_SIZE + 9, matmul(jacobian, transpose(spread)).ravel())
+    return numbers, spread
+
+
+def estimate_from(stamp: int, numbers: Array) -> Estimate:
+    """From the state with the angular rate in the attitude's place, the attitude, and the covariance."""
+    v = numbers.reshape(-1, 3)
+    return Estimate(stamp, Pose(v[7:10], v[0]), v[1], v[2], v[3], v[4], v[5], v[6], v[10:].reshape(15, 15))
 
 
 class InertialFilter:
@@ -77,9 +78,9 @@ class InertialFilter:
     def __init__(self, start: Start, imu: ImuSettings, sources: int, keep_tape: bool) -> None:
         size = layout.BASE_SIZE + sources * layout.SOURCE_SIZE
         gains = layout.BASE_GAINS + sources * layout.SOURCE_GAINS
-        self.kalman = Filter(state.make_state(start.pose, start.velocity, size), gains)
+        self.kalman = Filter(state.make_state(start.pose, start.velocity, size), gains, keep_tape)
         self.kalman.turning, self.kalman.carried = np.array([ATTITUDE]), np.array([POSITION, VELOCITY])
-        self.noise = NoiseEstimator(self.kalman, start.stamp, keep_tape)
+        self.noise = NoiseEstimator(self.kalman, start.stamp)
         self.noise.free(layout.IMU_WHITE, 6, 1.0, 1e4)
         self.noise.free(layout.IMU_VIBRATION, 6, 0.1, 3.0, VIBRATION_GAIN)
         self.errors = ImuErrors.of(imu)
@@ -90,7 +91,6 @@ class InertialFilter:
         self.walk[: state.INERTIAL_SIZE] = self.errors.walk
         self.walk[layout.CLOCK] = imu.clock_sigma_s**2 / _CLOCK_TIME
         self.last_aided = start.stamp  # when a measurement of position or velocity last passed its gate
-        self._keep_tape = keep_tape
         self._set_prior(start, imu.clock_sigma_s)
 
     def _set_prior(self, start: Start, clock_sigma: float) -> None:
@@ -132,7 +132,7 @@ class InertialFilter:
         kalman.values[ATTITUDE : ATTITUDE + 3] = rotations.to_rotvec(turn @ self.pose.rotation)
         self.recent[ACCELERATION : ACCELERATION + 3] = turn @ self.recent[ACCELERATION : ACCELERATION + 3]
         kalman.move(ATTITUDE, np.hstack((np.zeros((3, ATTITUDE)), turn)), np.zeros((3, 1)), np.zeros(1, int))
-        kalman.tape.append(Turned(angle, sigma**2))
+        kalman.tape.note(TURNED, angle, sigma**2)
         kalman.widen(POSITION, np.array((2.0 * lever_arm**2,) * 2 + (0.0,) * 6 + (sigma**2,)))
         # The bias learnt so far has soaked up the Earth's rate, taken in the wrong direction.
         soaked = np.minimum(self.errors.prior[GYRO_BIAS : GYRO_BIAS + 3], (2.0 * wgs84.EARTH_RATE) ** 2)
@@ -149,13 +149,11 @@ class InertialFilter:
         return state.pose_of(self.kalman.values)
 
     def estimate(self) -> Estimate:
-        vectors, attitude, spread, covariance = _output(
-            self.kalman.values, self.recent, self.kalman.covariance
-        )
+        kalman = self.kalman
+        numbers, spread = _output(kalman.values, self.recent, kalman.covariance)
+        estimate = estimate_from(self.stamp, numbers)
         if not self.heading_known:
-            covariance[ATTITUDE + 2, ATTITUDE + 2] += UNKNOWN_HEADING
-        pose, v = Pose(attitude, vectors[0]), vectors  # velocity, rate, biases and scales follow in order
-        estimate = Estimate(self.stamp, pose, v[1], v[2], v[3], v[4], v[5], v[6], covariance)
-        if self._keep_tape:
-            self.kalman.tape.append(Output(estimate, spread))
+            estimate.covariance[ATTITUDE + 2, ATTITUDE + 2] += UNKNOWN_HEADING
+        if kalman.tape.keep:
+            kalman.tape.note(OUTPUT, divmod(self.stamp, SECOND), numbers, spread)
         return estimate

@@ -4,17 +4,15 @@ Every noise is given as a square root: one column for each independent cause. A 
 ``gains`` that scales its variance, which is how noise is estimated while running.
 """
 
-from __future__ import annotations
-
-import copy
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from msnav.fusion.tape import MOVED, UPDATED, Tape, close, write
 from msnav.geometry.arrays import Array
-from msnav.geometry.compiled import kernel, matmul, matvec, put, transpose
-from msnav.geometry.rotations import from_rotvec, skew, to_rotvec
+from msnav.geometry.compiled import add_product, kernel, matmul, matvec, transpose
+from msnav.ins import algebra
 from msnav.ins.state import ATTITUDE
 
 _NO_PLACES = np.empty(0, np.int64)
@@ -33,26 +31,6 @@ class Measured(NamedTuple):
     noise: Array  # (m, k)
 
 
-class Moved(NamedTuple):
-    """The record of a transition: the errors from ``first`` on became ``rows @ errors + noise``."""
-
-    first: int
-    rows: Array
-    noise: Array
-    groups: Array
-
-
-class Updated(NamedTuple):
-    """The record of an update, whitened so that the innovation's covariance is the identity."""
-
-    jacobian: Array
-    gain: Array  # (m, n), transposed
-    residual: Array
-    noise: Array
-    groups: Array
-    carried: Array
-
-
 @kernel
 def _scale(noise: Array, groups: Array, gains: Array) -> None:
     for k in range(noise.shape[1]):
@@ -62,19 +40,29 @@ def _scale(noise: Array, groups: Array, gains: Array) -> None:
 
 
 @kernel
-def _move(covariance: Array, first: int, rows: Array, noise: Array, groups: Array, gains: Array) -> None:
+def _move(
+    covariance: Array,
+    first: int,
+    rows: Array,
+    noise: Array,
+    groups: Array,
+    gains: Array,
+    page: Array,
+    start: int,
+) -> int:
     _scale(noise, groups, gains)
     spread = matmul(rows, covariance)
     block = matmul(rows, transpose(spread))
+    add_product(block, noise, transpose(noise), 1.0)
     for i in range(len(rows)):
+        row, column = covariance[first + i], covariance[:, first + i]
         for j in range(len(covariance)):
-            covariance[first + i, j] = covariance[j, first + i] = spread[i, j]
-    for i in range(len(rows)):
+            row[j] = column[j] = spread[i, j]
         for j in range(i + 1):
-            total = block[i, j]
-            for k in range(noise.shape[1]):
-                total += noise[i, k] * noise[j, k]
-            covariance[first + i, first + j] = covariance[first + j, first + i] = total
+            row[first + j] = column[first + j] = block[i, j]
+    end = write(page, write(page, write(page, start, groups), noise), rows)
+    page[end] = first
+    return close(page, end + 1, start, MOVED)
 
 
 @kernel
@@ -114,35 +102,37 @@ def _whitener(spread: Array, jacobian: Array, noise: Array) -> Array:
 
 
 @kernel
-def add_coupling(matrix: Array, target: int, source: int, block: Array) -> None:
-    """Turn a symmetric matrix M into T M T', where T adds ``block`` x three source rows to three targets."""
+def add_coupling(matrix: Array, target: int, source: int, v: algebra.Vec) -> None:
+    """Turn a symmetric matrix M into T M T', where T adds v x three source rows to three target rows."""
+    sources, targets = matrix[source : source + 3], matrix[target : target + 3]
     for j in range(len(matrix)):
-        x, y, z = matrix[source, j], matrix[source + 1, j], matrix[source + 2, j]
-        for i in range(3):
-            matrix[target + i, j] += block[i, 0] * x + block[i, 1] * y + block[i, 2] * z
+        x, y, z = algebra.cross(v, (sources[0, j], sources[1, j], sources[2, j]))
+        targets[0, j] += x
+        targets[1, j] += y
+        targets[2, j] += z
+    for row in targets:  # where the rows cross the columns; the rest of those follows from symmetry
+        added = algebra.cross(v, algebra.take(row, source))
+        algebra.store(row, target, algebra.plus(algebra.take(row, target), added, 1.0))
+    columns = matrix[:, target : target + 3]
     for j in range(len(matrix)):
-        x, y, z = matrix[j, source], matrix[j, source + 1], matrix[j, source + 2]
-        for i in range(3):
-            matrix[j, target + i] += block[i, 0] * x + block[i, 1] * y + block[i, 2] * z
+        columns[j, 0], columns[j, 1], columns[j, 2] = targets[0, j], targets[1, j], targets[2, j]
 
 
 @kernel
 def _correct(
     values: Array, covariance: Array, gain: Array, residual: Array, turning: Array, carried: Array
 ) -> None:
-    correction = matvec(transpose(gain), residual)
-    for i in range(len(values)):
-        for k in range(len(gain)):
-            factor = gain[k, i]
-            for j in range(len(values)):
-                covariance[i, j] -= factor * gain[k, j]
+    columns = transpose(gain)
+    correction = matvec(columns, residual)
+    add_product(covariance, columns, gain, -1.0)
     # Odometry cannot see a turn of the whole solution about the vertical. Moving the covariance along with
     # each corrected vector keeps that direction unseen, as in an invariant filter.
     for first in carried:
-        add_coupling(covariance, first, ATTITUDE, skew(-correction[first : first + 3]))
+        add_coupling(covariance, first, ATTITUDE, algebra.times(algebra.take(correction, first), -1.0))
     for first in turning:
-        turned = matmul(from_rotvec(correction[first : first + 3]), from_rotvec(values[first : first + 3]))
-        put(correction, first, to_rotvec(turned) - values[first : first + 3])
+        before, turn = algebra.take(values, first), algebra.take(correction, first)
+        after = algebra.log(algebra.compose(algebra.exp(turn), algebra.exp(before)))
+        algebra.store(correction, first, algebra.plus(after, before, -1.0))
     for i in range(len(values)):
         values[i] += correction[i]
 
@@ -160,7 +150,10 @@ def _update(
     carried: Array,
     soft: float,
     hard: float,
-) -> tuple[float, float, Array, Array, Array, Array]:
+    page: Array,
+    start: int,
+) -> tuple[float, float, int]:
+    """The record is whitened, so that the innovation's covariance is the identity."""
     _scale(noise, groups, gains)
     spread = matmul(jacobian, covariance)
     whitener = _whitener(spread, jacobian, noise)
@@ -169,35 +162,35 @@ def _update(
         distance += value * value
         log_density += math.log(whitener[i, i])
     if not distance <= hard:
-        return distance, log_density, jacobian, spread, residual, noise
+        return distance, log_density, start
     whitener = whitener * math.sqrt(soft / max(distance, soft))
     gain, whitened = matmul(whitener, spread), matvec(whitener, residual)
     _correct(values, covariance, gain, whitened, turning, carried)
-    return distance, log_density, matmul(whitener, jacobian), gain, whitened, matmul(whitener, noise)
+    end = write(page, write(page, write(page, start, carried), groups), matmul(whitener, noise))
+    end = write(page, write(page, write(page, end, whitened), gain), matmul(whitener, jacobian))
+    return distance, log_density, close(page, end, start, UPDATED)
 
 
 class Filter:
     """A state, its covariance, and the record of the steps that led there."""
 
-    def __init__(self, values: Array, gains: int) -> None:
+    def __init__(self, values: Array, gains: int, keep_tape: bool = False) -> None:
         self.values = values
         self.covariance = np.zeros((len(values), len(values)))
         self.gains = np.ones(gains)
         self.turning = _NO_PLACES  # where rotation vectors sit; all else is corrected by adding
         self.carried = _NO_PLACES  # where vectors in `map` sit
         self.log_likelihood = 0.0
-        self.tape: list[Any] = []
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Filter:
-        twin = copy.copy(self)
-        twin.values, twin.covariance = self.values.copy(), self.covariance.copy()
-        twin.gains, twin.tape = self.gains.copy(), self.tape.copy()  # records never change: share them
-        return twin
+        self.tape = Tape(keep_tape)
 
     def move(self, first: int, rows: Array, noise: Array, groups: Array) -> None:
-        """Apply a transition to the covariance. The caller has moved the values. ``noise`` is used up."""
-        _move(self.covariance, first, rows, noise, groups, self.gains)
-        self.tape.append(Moved(first, rows, noise, groups))
+        """The errors from ``first`` on become ``rows @ errors + noise``.
+
+        The caller has moved the values. ``noise`` is used up.
+        """
+        tape = self.tape
+        page = tape.page_for(rows.size + noise.size + groups.size)
+        tape.end = _move(self.covariance, first, rows, noise, groups, self.gains, page, tape.end)
 
     def widen(self, first: int, variances: Array, factor: float = 1.0) -> None:
         """Add independent noise to some states."""
@@ -205,15 +198,16 @@ class Filter:
 
     def update(self, measured: Measured, groups: Array, gate: Gate, relative: bool = True) -> bool:
         """Fuse a measurement unless the gate rejects it. One tied to the Earth is not ``relative``."""
+        (residual, jacobian, noise), (soft, hard), tape = measured, gate, self.tape
         carried = self.carried if relative else _NO_PLACES
-        distance, log_density, *record = _update(
-            self.values, self.covariance, *measured, groups, self.gains, self.turning, carried, *gate
-        )
-        accepted = distance <= gate.hard
+        page = tape.page_for(residual.size + 2 * jacobian.size + noise.size + groups.size + carried.size)
+        distance, log_density, tape.end = _update(
+            self.values, self.covariance, residual, jacobian, noise, groups, self.gains,
+            self.turning, carried, soft, hard, page, tape.end,
+        )  # fmt: skip
+        accepted = distance <= hard
         if math.isfinite(log_density):
-            self.log_likelihood += log_density - 0.5 * (distance if accepted else gate.hard)
-        if accepted:
-            self.tape.append(Updated(record[0], record[1], record[2], record[3], groups, carried))
+            self.log_likelihood += log_density - 0.5 * (distance if accepted else hard)
         return accepted
 
     def sigma(self, first: int, count: int = 1) -> Array:

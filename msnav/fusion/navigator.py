@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from msnav.errors import InputError
-from msnav.estimates import Epoch, Estimate
+from msnav.estimates import Epoch, Estimate, History
 from msnav.fusion import start
 from msnav.fusion.cascade import Cascade
 from msnav.fusion.control import ControlPoint
@@ -79,9 +79,9 @@ class Navigator:
             epochs.append(self._output(self._cascade, end))
         return epochs
 
-    def smoothed(self) -> list[Estimate]:
+    def smoothed(self) -> History | None:
         """Every epoch since the start, given all the data. Needs ``smooth=True``."""
-        return smooth(self._cascade.final.best.ins.kalman) if self._cascade else []
+        return smooth(self._cascade.final.best.ins.kalman) if self._cascade else None
 
     def faults(self) -> dict[str, str]:
         """What is wrong with each sensor at present."""

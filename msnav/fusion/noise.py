@@ -17,11 +17,9 @@ PRIOR = 1.0  # degrees of freedom that speak for leaving a noise as it is
 
 
 class NoiseEstimator:
-    def __init__(self, kalman: Filter, stamp: int, keep_tape: bool) -> None:
+    def __init__(self, kalman: Filter, stamp: int) -> None:
         self._kalman = kalman
-        self._keep_tape = keep_tape
         self._due = stamp + WINDOW
-        self._read = 0
         self._evidence = np.zeros(len(kalman.gains))
         self._lowest, self._highest = np.ones((2, len(kalman.gains)))
 
@@ -45,11 +43,10 @@ class NoiseEstimator:
             return
         kalman = self._kalman
         adjoint = Adjoint(len(kalman.values), len(kalman.gains))
-        for record in reversed(kalman.tape[self._read :]):
-            adjoint.undo(record)
+        for _ in adjoint.rewind_page(kalman.tape.written):
+            pass
         self._evidence = MEMORY * self._evidence + adjoint.expected
         factor = 1.0 + (adjoint.seen - adjoint.expected) / (self._evidence + PRIOR)
         np.clip(kalman.gains * np.clip(factor, 0.3, 5.0), self._lowest, self._highest, out=kalman.gains)
-        if not self._keep_tape:
-            kalman.tape.clear()
-        self._read, self._due = len(kalman.tape), stamp + WINDOW
+        kalman.tape.turn_page()
+        self._due = stamp + WINDOW

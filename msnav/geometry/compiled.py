@@ -25,6 +25,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 for _function in (
     rotations.skew,
     rotations.from_quaternion,
+    rotations._unit_quaternion,
     rotations.to_quaternion,
     rotations.from_rotvec,
     rotations.to_rotvec,
@@ -74,14 +75,28 @@ def kernel(function: Function) -> Function:
 
 
 @kernel
+def add_product(out: Array, a: Array, b: Array, factor: float) -> None:
+    """out += factor a b. It adds three rows of ``b`` in a pass, and skips zeros, which come in threes."""
+    threes = a.shape[1] // 3
+    for i in range(a.shape[0]):
+        for three in range(threes):
+            p, q, r = np.uintp(3 * three), np.uintp(3 * three + 1), np.uintp(3 * three + 2)  # no wrap-around
+            x, y, z = factor * a[i, p], factor * a[i, q], factor * a[i, r]
+            if x != 0.0 or y != 0.0 or z != 0.0:
+                for j in range(b.shape[1]):
+                    out[i, j] += x * b[p, j] + y * b[q, j] + z * b[r, j]
+    for k in range(3 * threes, a.shape[1]):
+        for i in range(a.shape[0]):
+            x = factor * a[i, k]
+            if x != 0.0:
+                for j in range(b.shape[1]):
+                    out[i, j] += x * b[k, j]
+
+
+@kernel
 def matmul(a: Array, b: Array) -> Array:
     out = np.zeros((a.shape[0], b.shape[1]))
-    for i in range(a.shape[0]):
-        for k in range(a.shape[1]):
-            factor = a[i, k]
-            if factor != 0.0:
-                for j in range(b.shape[1]):
-                    out[i, j] += factor * b[k, j]
+    add_product(out, a, b, 1.0)
     return out
 
 

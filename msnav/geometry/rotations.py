@@ -10,13 +10,15 @@ import numpy as np
 
 from msnav.geometry.arrays import Array
 
+Quaternion = tuple[float, float, float, float]
+
 
 def skew(v: Array) -> Array:
     """The matrix for which ``skew(v) @ w == cross(v, w)``."""
     return np.array(((0.0, -v[2], v[1]), (v[2], 0.0, -v[0]), (-v[1], v[0], 0.0)))
 
 
-def from_quaternion(q: Array) -> Array:
+def from_quaternion(q: Array | Quaternion) -> Array:
     """The matrix of a quaternion of any non-zero length."""
     x, y, z, w = float(q[0]), float(q[1]), float(q[2]), float(q[3])
     s = 2.0 / (x * x + y * y + z * z + w * w)
@@ -29,19 +31,25 @@ def from_quaternion(q: Array) -> Array:
     )
 
 
+def _unit_quaternion(r: Array) -> Quaternion:
+    xx, xy, xz = float(r[0, 0]), float(r[0, 1]), float(r[0, 2])
+    yx, yy, yz = float(r[1, 0]), float(r[1, 1]), float(r[1, 2])
+    zx, zy, zz = float(r[2, 0]), float(r[2, 1]), float(r[2, 2])
+    if xx + yy + zz > 0.0:
+        x, y, z, w = zy - yz, xz - zx, yx - xy, 1.0 + xx + yy + zz
+    elif xx >= yy and xx >= zz:
+        x, y, z, w = 1.0 + xx - yy - zz, xy + yx, xz + zx, zy - yz
+    elif yy >= zz:
+        x, y, z, w = xy + yx, 1.0 - xx + yy - zz, yz + zy, xz - zx
+    else:
+        x, y, z, w = xz + zx, yz + zy, 1.0 - xx - yy + zz, yx - xy
+    s = math.copysign(1.0 / math.sqrt(x * x + y * y + z * z + w * w), w)
+    return x * s, y * s, z * s, w * s
+
+
 def to_quaternion(r: Array) -> Array:
     """The unit quaternion with w >= 0, from whichever pivot is best conditioned."""
-    xx, yy, zz = float(r[0, 0]), float(r[1, 1]), float(r[2, 2])
-    if xx + yy + zz > 0.0:
-        x, y, z, w = r[2, 1] - r[1, 2], r[0, 2] - r[2, 0], r[1, 0] - r[0, 1], 1.0 + xx + yy + zz
-    elif xx >= yy and xx >= zz:
-        x, y, z, w = 1.0 + xx - yy - zz, r[0, 1] + r[1, 0], r[0, 2] + r[2, 0], r[2, 1] - r[1, 2]
-    elif yy >= zz:
-        x, y, z, w = r[0, 1] + r[1, 0], 1.0 - xx + yy - zz, r[1, 2] + r[2, 1], r[0, 2] - r[2, 0]
-    else:
-        x, y, z, w = r[0, 2] + r[2, 0], r[1, 2] + r[2, 1], 1.0 - xx - yy + zz, r[1, 0] - r[0, 1]
-    s = math.copysign(1.0 / math.sqrt(x * x + y * y + z * z + w * w), w)
-    return np.array((x * s, y * s, z * s, w * s))
+    return np.array(_unit_quaternion(r))
 
 
 def from_rotvec(v: Array) -> Array:
@@ -49,14 +57,15 @@ def from_rotvec(v: Array) -> Array:
     x, y, z = float(v[0]), float(v[1]), float(v[2])
     angle = math.sqrt(x * x + y * y + z * z)
     s = math.sin(0.5 * angle) / angle if angle > 1e-9 else 0.5
-    return from_quaternion(np.array((x * s, y * s, z * s, math.cos(0.5 * angle))))
+    return from_quaternion((x * s, y * s, z * s, math.cos(0.5 * angle)))
 
 
 def to_rotvec(r: Array) -> Array:
     """The logarithm map, with an angle of at most pi."""
-    q = to_quaternion(r)
-    sine = math.sqrt(q[0] * q[0] + q[1] * q[1] + q[2] * q[2])
-    return q[:3] * (2.0 * math.atan2(sine, q[3]) / sine if sine > 1e-12 else 2.0)
+    x, y, z, w = _unit_quaternion(r)
+    sine = math.sqrt(x * x + y * y + z * z)
+    s = 2.0 * math.atan2(sine, w) / sine if sine > 1e-12 else 2.0
+    return np.array((x * s, y * s, z * s))
 
 
 def from_rpy(roll: float, pitch: float, yaw: float) -> Array:

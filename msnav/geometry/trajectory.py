@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -38,6 +38,10 @@ class Trajectory:
     def from_poses(stamps: Sequence[int] | Array, poses: Sequence[Pose]) -> Trajectory:
         positions = np.array([pose.translation for pose in poses])
         return Trajectory.from_matrices(np.array(stamps), positions, np.array([p.rotation for p in poses]))
+
+    @staticmethod
+    def joined(parts: Sequence[Trajectory]) -> Trajectory:
+        return Trajectory(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Trajectory)))
 
     def __len__(self) -> int:
         return len(self.stamps)

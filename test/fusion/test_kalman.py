@@ -15,26 +15,25 @@ def groups(count, group=0):
     return np.full(count, group)
 
 
-def smoothed(kalman, marks):
-    """Mean and covariance at each mark, a (values, covariance) tuple that was put on the tape."""
-    adjoint, found = Adjoint(len(kalman.values), len(kalman.gains)), []
-    for record in reversed(kalman.tape):
-        if any(record is mark for mark in marks):
-            values, covariance = record
-            found.append(
-                (values + covariance @ adjoint.pull, covariance - covariance @ adjoint.weight @ covariance)
-            )
-        adjoint.undo(record)
+def smoothed(kalman):
+    """Mean and covariance at each mark."""
+    size = len(kalman.values)
+    adjoint, found = Adjoint(size, len(kalman.gains)), []
+    for _, note in adjoint.rewind(kalman.tape):
+        values, covariance = note[:size], note[size:].reshape(size, size)
+        found.append(
+            (values + covariance @ adjoint.pull, covariance - covariance @ adjoint.weight @ covariance)
+        )
     return found[::-1]
 
 
 def mark(kalman):
-    kalman.tape.append((kalman.values.copy(), kalman.covariance.copy()))
-    return kalman.tape[-1]
+    kalman.tape.note(0, kalman.values, kalman.covariance)
+    return kalman.values.copy(), kalman.covariance.copy()
 
 
 def test_filter_and_smoother_agree_with_filterpy():
-    rng, kalman, peer = np.random.default_rng(0), Filter(np.zeros(5), 1), KalmanFilter(5, 2)
+    rng, kalman, peer = np.random.default_rng(0), Filter(np.zeros(5), 1, True), KalmanFilter(5, 2)
     kalman.widen(0, np.ones(5))
     rows, noise, root = (
         np.eye(3, 5, 1) + 0.1 * rng.normal(size=(3, 5)),
@@ -50,7 +49,9 @@ def test_filter_and_smoother_agree_with_filterpy():
     )
     peer.Q[1:4, 1:4] = noise @ noise.T
     readings, marks = rng.normal(size=(30, 2)), []
-    for reading in readings:
+    for number, reading in enumerate(readings):
+        if number % 7 == 3:
+            kalman.tape.turn_page()
         kalman.values[1:4] = rows @ kalman.values
         kalman.move(1, rows, noise.copy(), groups(4))
         assert kalman.update(Measured(reading - peer.H @ kalman.values, peer.H, root.copy()), groups(2), OPEN)
@@ -58,7 +59,7 @@ def test_filter_and_smoother_agree_with_filterpy():
     means, covariances, *_ = peer.batch_filter(readings)
     for ours, theirs in (
         (marks, (means, covariances)),
-        (smoothed(kalman, marks), peer.rts_smoother(means, covariances)),
+        (smoothed(kalman), peer.rts_smoother(means, covariances)),
     ):
         assert np.array([mean for mean, _ in ours]) == pytest.approx(theirs[0], abs=1e-8)
         assert np.array([covariance for _, covariance in ours]) == pytest.approx(theirs[1], abs=1e-8)
@@ -66,7 +67,7 @@ def test_filter_and_smoother_agree_with_filterpy():
 
 def test_smoothing_through_exact_clones_gives_the_batch_solution():
     """A random walk with measured increments and one fix at the end. Each clone makes P singular."""
-    rng, count, kalman, marks = np.random.default_rng(1), 12, Filter(np.zeros(2), 1), []
+    rng, count, kalman = np.random.default_rng(1), 12, Filter(np.zeros(2), 1)
     kalman.widen(0, np.array([4.0]))
     increments, fix = rng.normal(size=count), 3.0
     for number, increment in enumerate(increments, 1):
@@ -77,13 +78,13 @@ def test_smoothing_through_exact_clones_gives_the_batch_solution():
         for value, row, sigma in readings:
             residual = np.array([value - kalman.values @ row])
             kalman.update(Measured(residual, np.array([row]), np.array([[sigma]])), groups(1), OPEN)
-        marks.append(mark(kalman))
+        mark(kalman)
 
     steps, ends = np.diff(np.eye(count + 1), axis=0), np.eye(count + 1)[[0, -1]]
     design = np.vstack((steps, steps / 0.5, ends / [[2.0], [0.1]]))
     covariance = np.linalg.inv(design.T @ design)
     mean = covariance @ design.T @ np.r_[np.zeros(count), increments / 0.5, 0.0, fix / 0.1]
-    found = smoothed(kalman, marks)
+    found = smoothed(kalman)
     assert [values[0] for values, _ in found] == pytest.approx(mean[1:])
     assert [spread[0, 0] for _, spread in found] == pytest.approx(np.diag(covariance)[1:])
 
@@ -110,7 +111,7 @@ def test_a_measurement_with_nan_is_rejected():
 
 def test_the_noise_of_three_sources_is_told_apart():
     rng, kalman, sigmas = np.random.default_rng(2), Filter(np.zeros(1), 4), (0.3, 4.0, 1.0)
-    estimator, truth, found = NoiseEstimator(kalman, 0, keep_tape=False), 0.0, []
+    estimator, truth, found = NoiseEstimator(kalman, 0), 0.0, []
     estimator.free(1, 3, 1e-3, 1e3)
     for step in range(3000):
         truth += rng.normal(0, sigmas[0])
@@ -121,4 +122,4 @@ def test_the_noise_of_three_sources_is_told_apart():
         estimator.step(step * WINDOW // 30)
         found.append(np.sqrt(kalman.gains[1:]))
     assert np.mean(found[1000:], axis=0) == pytest.approx(sigmas, rel=0.15)
-    assert len(kalman.tape) < 100
+    assert sum(map(len, kalman.tape.pages())) < 2000  # under 100 records
