@@ -27,7 +27,6 @@ from msnav.lidar.odometry import LidarOdometry
 from msnav.measurements import ImuSample, Scan, SlamPose, StereoPair
 from msnav.stereo.bridge import PoseBridge
 from msnav.stereo.odometry import StereoOdometry
-from msnav.stereo.settings import StereoSettings
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
 rendered = import_module("rendered")
@@ -68,7 +67,7 @@ class OrbPeer:
 def row(
     name: str, pairs: list[StereoPair], truth: list[Pose], odometry: StereoOdometry | OrbPeer | None = None
 ) -> None:
-    odometry = odometry or StereoOdometry(StereoSettings())
+    odometry = odometry or StereoOdometry()
     poses, times = [], []
     for pair in pairs:
         began = time.process_time()

@@ -117,7 +117,7 @@ class _FrontEnds:
     def _start_stereo(self) -> StereoOdometry:
         from msnav.stereo.odometry import StereoOdometry
 
-        self._stereo = StereoOdometry(self._settings.stereo)
+        self._stereo = StereoOdometry()
         return self._stereo
 
     def _start_bridge(self, source: Source) -> PoseBridge:

@@ -16,7 +16,7 @@ LAYERS = (
     {"geometry"},
     {"errors", "limits"},
     {"measurements", "schema", "resources", "notes"},
-    {"estimates", "frames", "input_settings"},
+    {"estimates", "frames", "imu_buffer", "input_settings"},
     {"ins", "lidar", "stereo"},
     {"fusion"},
     {"survey"},

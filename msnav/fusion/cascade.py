@@ -16,8 +16,8 @@ from msnav.fusion.solution import FilterSettings
 from msnav.fusion.stage import Stage
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
+from msnav.imu_buffer import ImuBuffer
 from msnav.ins import state
-from msnav.ins.imu_buffer import ImuBuffer
 from msnav.ins.mechanization import advance
 from msnav.measurements import OdometryUpdate, WheelSpeed
 

@@ -11,7 +11,7 @@ from msnav.fusion.settings import GnssSettings
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import LocalFrame
-from msnav.ins.imu_buffer import ImuBuffer
+from msnav.imu_buffer import ImuBuffer
 from msnav.measurements import GnssFix, GnssVelocity
 
 BASELINE_TOLERANCE = 0.025  # metres by which the measured distance between the antennas may be off

@@ -12,8 +12,8 @@ from msnav.fusion.standstill import TICK
 from msnav.geometry import rotations
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
+from msnav.imu_buffer import ImuBuffer
 from msnav.ins.alignment import gyrocompass
-from msnav.ins.imu_buffer import ImuBuffer
 from msnav.ins.state import GYRO_BIAS
 
 GOOD_ENOUGH = math.radians(10.0)  # one sigma; the filter refines it from there

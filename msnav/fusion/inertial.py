@@ -16,9 +16,9 @@ from msnav.geometry.compiled import add_block, kernel, matmul, put, transpose
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import LocalFrame
+from msnav.imu_buffer import ImuBuffer
 from msnav.ins import state
 from msnav.ins.error_model import MAX_STEP, ImuErrors, propagate
-from msnav.ins.imu_buffer import ImuBuffer
 from msnav.ins.settings import ImuSettings
 from msnav.ins.state import ACCEL_BIAS, ACCELERATION, ATTITUDE, GYRO_BIAS, POSITION, RATE, VELOCITY
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from msnav.errors import InputError
 from msnav.fusion.control import ControlPoint
 from msnav.geometry.timescales import SECOND
-from msnav.ins.imu_buffer import ImuBuffer
+from msnav.imu_buffer import ImuBuffer
 from msnav.limits import MAX_GAP_S
 from msnav.measurements import GnssFix, GnssVelocity, ImuSample, OdometryUpdate, WheelSpeed
 

@@ -14,7 +14,7 @@ from msnav.fusion.standstill import Standstill
 from msnav.fusion.vehicle_aid import VehicleAid
 from msnav.geometry import rotations
 from msnav.geometry.pose import Pose
-from msnav.ins.imu_buffer import ImuBuffer
+from msnav.imu_buffer import ImuBuffer
 from msnav.ins.settings import ImuSettings
 from msnav.ins.state import ACCEL_SCALE, GYRO_SCALE
 from msnav.measurements import OdometryUpdate, WheelSpeed

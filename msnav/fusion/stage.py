@@ -18,8 +18,8 @@ from msnav.fusion.solution import FilterSettings, Solution
 from msnav.geometry import rotations
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
+from msnav.imu_buffer import ImuBuffer
 from msnav.ins.alignment import level
-from msnav.ins.imu_buffer import ImuBuffer
 from msnav.measurements import OdometryUpdate, WheelSpeed
 
 DECISIVE = 40.0  # log-likelihood by which a rival must trail to be dropped

@@ -14,8 +14,8 @@ from msnav.geometry import wgs84
 from msnav.geometry.arrays import Array
 from msnav.geometry.rotations import skew
 from msnav.geometry.timescales import SECOND
+from msnav.imu_buffer import ImuBuffer
 from msnav.ins.error_model import earth_rate
-from msnav.ins.imu_buffer import ImuBuffer
 from msnav.ins.state import ACCEL_BIAS, ACCEL_SCALE, ATTITUDE, GYRO_BIAS, ROUGHNESS, VELOCITY
 
 TICK = SECOND // 10  # how often `update` is called

@@ -9,8 +9,8 @@ from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import LocalFrame
+from msnav.imu_buffer import ImuBuffer
 from msnav.ins.alignment import level
-from msnav.ins.imu_buffer import ImuBuffer
 from msnav.measurements import InitialState
 
 LEVELLING = 3 * SECOND // 10  # the stretch of specific force that a start is levelled on

@@ -15,8 +15,8 @@ from msnav.fusion.solution import FilterSettings
 from msnav.fusion.standstill import TICK
 from msnav.geometry.pose import Pose
 from msnav.geometry.wgs84 import LocalFrame
+from msnav.imu_buffer import ImuBuffer
 from msnav.ins.error_model import earth_rate
-from msnav.ins.imu_buffer import ImuBuffer
 from msnav.ins.settings import ImuSettings
 from msnav.measurements import SENSORS, InitialState, OdometryUpdate, Source, WheelSpeed
 

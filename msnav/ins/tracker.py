@@ -9,9 +9,9 @@ from msnav.geometry import rotations
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import LocalFrame
+from msnav.imu_buffer import ImuBuffer
 from msnav.ins import state as layout
 from msnav.ins.error_model import MAX_STEP, VIBRATION, ImuErrors, propagate
-from msnav.ins.imu_buffer import ImuBuffer
 from msnav.ins.settings import ImuSettings
 from msnav.limits import MAX_GAP_S
 from msnav.measurements import ImuSample

@@ -14,14 +14,15 @@ from msnav.evaluation.page import Page
 from msnav.formats.config import dump_layer
 from msnav.formats.output import result_folder
 from msnav.formats.recording import open_recording
+from msnav.ins.error_model import DEG_PER_HOUR, MICRO_G
 from msnav.notes import noted
 from msnav.survey.adjust.allan import SHORTEST_S, Analysis, analyse, longest_rest
-from msnav.survey.adjust.inertial import DEG_H, DEG_RT_H, MICRO_G
+from msnav.survey.adjust.inertial import DEG_RT_H
 from msnav.survey.adjust.observations import Gatherer
 
 log = logging.getLogger("msnav.allan")
 
-_UNITS = np.repeat((DEG_H, MICRO_G), 3)
+_UNITS = np.repeat((DEG_PER_HOUR, MICRO_G), 3)
 _HEADER = "tau_s," + ",".join(
     f"{name}_{axis}_{unit}" for name, unit in (("gyro", "deg_h"), ("accel", "ug")) for axis in "xyz"
 )
@@ -66,7 +67,7 @@ def analyse_recording(
 def _settings(analysis: Analysis) -> dict[str, float]:
     found = {}
     for name, model, noise, bias in (
-        ("gyro", analysis.gyro, ("deg_rt_h", DEG_RT_H), ("deg_h", DEG_H)),
+        ("gyro", analysis.gyro, ("deg_rt_h", DEG_RT_H), ("deg_h", DEG_PER_HOUR)),
         ("accel", analysis.accel, ("ug_rt_hz", MICRO_G), ("ug", MICRO_G)),
     ):
         found[f"{name}_noise_{noise[0]}"] = max(np.sqrt(np.mean(model.densities**2)) / noise[1], _LEAST_NOISE)

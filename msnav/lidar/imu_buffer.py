@@ -9,7 +9,7 @@ import numpy as np
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
 from msnav.geometry.timescales import SECOND
-from msnav.measurements import ImuSample
+from msnav.imu_buffer import ImuBuffer
 
 CAPACITY = 8192  # samples kept: 8 s at 1 kHz
 MAX_INTERVAL = 0.25  # s; samples farther apart are a gap
@@ -18,47 +18,22 @@ MAX_INTERVAL = 0.25  # s; samples farther apart are a gap
 POSITION, VELOCITY, GRAVITY, GYRO_BIAS, ACCEL_BIAS, RATE = range(3, 9)
 
 
-class ImuBuffer:
+class ImuHistory(ImuBuffer):
     def __init__(self) -> None:
-        self._stamps = np.zeros(2 * CAPACITY, np.int64)
-        self._values = np.zeros((2 * CAPACITY, 6))
-        self._size = 0
-
-    @property
-    def latest(self) -> int | None:
-        return int(self._stamps[self._size - 1]) if self._size else None
-
-    def add(self, sample: ImuSample) -> None:
-        """Keep a sample in stamp order; a repeated one is ignored."""
-        if self._size == len(self._stamps):
-            self._stamps[:CAPACITY], self._values[:CAPACITY] = (
-                self._stamps[CAPACITY:],
-                self._values[CAPACITY:],
-            )
-            self._size = CAPACITY
-        at = size = self._size
-        if size and sample.stamp <= self._stamps[size - 1]:
-            at = int(self._stamps[:size].searchsorted(sample.stamp))
-            if self._stamps[at] == sample.stamp:
-                return
-            self._stamps[at + 1 : size + 1] = self._stamps[at:size]
-            self._values[at + 1 : size + 1] = self._values[at:size]
-        self._stamps[at] = sample.stamp
-        self._values[at, :3], self._values[at, 3:] = sample.angular_rate, sample.specific_force
-        self._size += 1
+        super().__init__(CAPACITY)
 
     def covers(self, stamp: int) -> bool:
         """Whether the stream has got as far as ``stamp``. A stray stamp far ahead does not count."""
-        at = int(self._stamps[: self._size].searchsorted(stamp))
-        return at < self._size and (self._stamps[at] - stamp < MAX_INTERVAL * SECOND or at < self._size - 1)
+        at = int(self.stamps[: self.size].searchsorted(stamp))
+        return at < self.size and (self.stamps[at] - stamp < MAX_INTERVAL * SECOND or at < self.size - 1)
 
     def window(self, start: int, end: int, origin: int) -> tuple[Array, Array]:
         """The finite samples that span two stamps: seconds from ``origin``, and (n, 6) rates and forces."""
-        stamps = self._stamps[: self._size]
+        stamps = self.stamps[: self.size]
         first, last = stamps.searchsorted((start + 1, end))
-        span = slice(max(first - 1, 0), min(last + 1, self._size))
-        finite = np.isfinite(self._values[span]).all(axis=1)
-        return (stamps[span][finite] - origin) / SECOND, self._values[span][finite]
+        span = slice(max(first - 1, 0), min(last + 1, self.size))
+        finite = np.isfinite(self.samples[span]).all(axis=1)
+        return (stamps[span][finite] - origin) / SECOND, self.samples[span][finite]
 
 
 @kernel

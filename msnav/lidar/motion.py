@@ -16,7 +16,7 @@ from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import STANDARD_GRAVITY
 from msnav.lidar.deskew import Sweep
-from msnav.lidar.imu_buffer import GRAVITY, MAX_INTERVAL, POSITION, RATE, VELOCITY, ImuBuffer, integrate
+from msnav.lidar.imu_buffer import GRAVITY, MAX_INTERVAL, POSITION, RATE, VELOCITY, ImuHistory, integrate
 from msnav.lidar.integrity import Assessment
 from msnav.lidar.registration import difference
 
@@ -38,7 +38,7 @@ TIMING_ERROR = 0.02  # s between the IMU's clock and the LiDAR's
 
 
 class MotionModel:
-    def __init__(self, imu: ImuBuffer, body_from_lidar: Pose) -> None:
+    def __init__(self, imu: ImuHistory, body_from_lidar: Pose) -> None:
         self._imu = imu
         self._body_from_lidar = body_from_lidar
         self._state = np.vstack((np.eye(3), np.zeros((6, 3))))

@@ -13,7 +13,7 @@ from msnav.errors import InputError
 from msnav.estimates import SegmentedScan
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
-from msnav.lidar.imu_buffer import MAX_INTERVAL, ImuBuffer
+from msnav.lidar.imu_buffer import MAX_INTERVAL, ImuHistory
 from msnav.lidar.segmentation import label_scan
 from msnav.lidar.settings import LidarSettings
 from msnav.lidar.tracker import Tracker
@@ -23,8 +23,6 @@ MAX_WAITING = 32  # scans
 MAX_SWEEP = 1.0  # s from a scan's stamp; point times beyond it are not believed
 MAX_STALE = 5  # scans in a row from before the last one, after which it is that one's stamp that was wrong
 PROFILER_THICKNESS = 1e-3  # rad: rays that keep this close to one plane are a 2D scanner's
-
-
 PROFILER_WIDTH = 0.35  # rad, root mean square: wider than one column of a 3D scanner
 
 _log = logging.getLogger("msnav.lidar")
@@ -59,7 +57,7 @@ class LidarOdometry:
         self.counts: Counter[str] = Counter()
         self.seconds = 0.0  # of wall time spent on scans
         self._settings = settings
-        self._imu = ImuBuffer()
+        self._imu = ImuHistory()
         self._tracker = Tracker(settings, self._imu, self.counts)
         self._waiting: deque[_Waiting] = deque()
         self._previous: _Waiting | None = None

@@ -25,11 +25,7 @@ NORMAL_REACH = 0.2  # m up and down the surface
 MAX_ROW_STEPS = 8
 MAX_BEND = (0.04, 0.04)  # off the chord between the rows above and below: m, and m per metre of chord
 MIN_WIDTH = 0.08  # m; range noise swamps the direction of a shorter stretch
-
-
-MIN_GROUND_ALIGNMENT = (
-    0.98  # the cosine from the mean ground; steeper patches straddle a kerb or a wall's foot
-)
+MIN_GROUND_ALIGNMENT = 0.98  # the cosine from the mean ground; steeper patches straddle a kerb or a wall
 MAX_RAIL_RANGE = 25.0  # m
 MIN_RAIL_UNDERCUT = 0.85  # the row below reaches this share of the range; on a slope it would fall short
 MIN_RAIL_OBLIQUITY = 0.25  # the cosine between row and ray; a row on a level surface is square to its rays

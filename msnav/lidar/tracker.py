@@ -11,7 +11,7 @@ from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.lidar.acquisition import Start, search
-from msnav.lidar.imu_buffer import ImuBuffer
+from msnav.lidar.imu_buffer import ImuHistory
 from msnav.lidar.integrity import MIN_MATCHED, Assessment, assess
 from msnav.lidar.motion import MotionModel
 from msnav.lidar.patches import Patches, select_patches
@@ -36,7 +36,7 @@ TYPICAL_RANGE = 10.0  # m
 
 
 class Tracker:
-    def __init__(self, settings: LidarSettings, imu: ImuBuffer, counts: Counter[str]) -> None:
+    def __init__(self, settings: LidarSettings, imu: ImuHistory, counts: Counter[str]) -> None:
         extrinsic = settings.body_from_lidar
         self._settings = settings
         self._counts = counts

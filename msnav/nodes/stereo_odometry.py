@@ -28,7 +28,7 @@ class StereoOdometryNode(Shell):
             self.listen(role, self._push, leads=role == "left_image")
 
     def start(self) -> None:
-        self._odometry = StereoOdometry(self.settings.stereo)
+        self._odometry = StereoOdometry()
         self._pairs = self._lost_run = 0
 
     def _push(self, pair: StereoPair) -> None:

@@ -19,7 +19,6 @@ from msnav.stereo import features, motion
 from msnav.stereo.motion import Adjusted
 from msnav.stereo.offset import Offset
 from msnav.stereo.rectify import Rectifier, calibration_key
-from msnav.stereo.settings import StereoSettings
 
 log = logging.getLogger("msnav.stereo")
 
@@ -74,7 +73,7 @@ class _Step:
 class StereoOdometry:
     """Poses of the rectified left camera. They begin at the identity, and again after every loss."""
 
-    def __init__(self, settings: StereoSettings) -> None:
+    def __init__(self) -> None:
         cv2.setNumThreads(1)  # the work is too fine-grained: a second thread only takes a core from the LiDAR
         self.counts: Counter[str] = Counter()
         self.seconds = 0.0

@@ -7,10 +7,10 @@ from scipy.spatial.transform import Rotation
 from msnav.geometry import rotations, wgs84
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
+from msnav.imu_buffer import ImuBuffer
 from msnav.ins import state
 from msnav.ins.alignment import gyrocompass, level
 from msnav.ins.error_model import propagate
-from msnav.ins.imu_buffer import ImuBuffer
 from msnav.ins.mechanization import advance
 from msnav.measurements import ImuSample
 

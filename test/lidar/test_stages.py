@@ -11,7 +11,7 @@ from msnav.geometry.pose import Pose
 from msnav.lidar import clusters, features, surfels
 from msnav.lidar.deskew import Sweep, deskew
 from msnav.lidar.ground import segment_ground
-from msnav.lidar.imu_buffer import CAPACITY, ImuBuffer
+from msnav.lidar.imu_buffer import CAPACITY, ImuHistory
 from msnav.lidar.motion import MotionModel
 from msnav.lidar.patches import select_patches
 from msnav.lidar.range_image import project
@@ -50,7 +50,7 @@ def test_each_beam_gets_a_row_of_its_own():
 
 def test_deskew_with_the_imu_straightens_the_walls_of_a_fast_turn():
     drive = Drive(boxes=[((12, -50, -9), (13, 50, 30))], speed=0.0, turn_rate=1.5)
-    imu, scan = ImuBuffer(), drive.scan(1, noise=0.0)
+    imu, scan = ImuHistory(), drive.scan(1, noise=0.0)
     for sample in drive.imu():
         imu.add(sample)
     body_from_lidar, stamp = drive.settings.body_from_lidar.pose, scan.stamp + 50_000_000
@@ -60,7 +60,7 @@ def test_deskew_with_the_imu_straightens_the_walls_of_a_fast_turn():
 
 
 def test_the_imu_buffer_is_bounded_and_sorted():
-    imu = ImuBuffer()
+    imu = ImuHistory()
     for k in [*range(0, 6 * CAPACITY, 2), 6 * CAPACITY - 3, 6 * CAPACITY - 3]:
         imu.add(ImuSample(START + k, np.full(3, k), np.zeros(3)))
     times, values = imu.window(START, START + 6 * CAPACITY, START)

@@ -16,7 +16,7 @@ from msnav.stereo.bridge import PoseBridge
 from msnav.stereo.odometry import StereoOdometry
 from msnav.stereo.offset import Offset
 from msnav.stereo.rectify import Rig
-from msnav.stereo.settings import BridgeSettings, StereoSettings
+from msnav.stereo.settings import BridgeSettings
 
 
 @pytest.fixture(scope="module")
@@ -26,7 +26,7 @@ def street():
 
 
 def track(pairs):
-    odometry = StereoOdometry(StereoSettings())
+    odometry = StereoOdometry()
     return [odometry.push(pair) for pair in pairs], odometry.counts
 
 
@@ -204,7 +204,7 @@ def test_the_adjustments_covariance_is_the_scatter_of_its_results():
 
 def test_on_kitti_the_end_point_is_within_the_target_of_the_lidars(drive):
     recording = open_recording(drive("2011_09_26", 5))
-    lidar, stereo = LidarOdometry(recording.settings.lidar), StereoOdometry(recording.settings.stereo)
+    lidar, stereo = LidarOdometry(recording.settings.lidar), StereoOdometry()
     bridge = PoseBridge("stereo", recording.settings.stereo.body_from_camera.pose, recording.settings.bridge)
     ours, theirs = [], []
     for measurement in recording.measurements():

@@ -11,7 +11,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from msnav.geometry.arrays import Array
-from msnav.geometry.wgs84 import EARTH_RATE, STANDARD_GRAVITY, LocalFrame, normal_gravity
+from msnav.geometry.wgs84 import EARTH_RATE, LocalFrame, normal_gravity
+from msnav.ins.error_model import DEG_PER_HOUR, MICRO_G
 from msnav.ins.settings import ImuSettings
 from msnav.survey.adjust import so3
 from msnav.survey.adjust import state as unknowns
@@ -19,9 +20,7 @@ from msnav.survey.adjust.rows import Block, Rows, by_attitude, by_axis, by_drift
 from msnav.survey.adjust.spline import Spline
 from msnav.survey.adjust.state import State
 
-DEG_H = math.radians(1.0) / 3600.0
 DEG_RT_H = math.radians(1.0) / 60.0
-MICRO_G = 1e-6 * STANDARD_GRAVITY
 
 _SAMPLES_A_KNOT = 2.9  # a faster IMU is averaged down to about this
 _VIBRATION_S = 0.3  # the time over which vibration is measured, as one sigma of a bell
@@ -77,7 +76,7 @@ class Inertial:
         shaking = shaking[np.searchsorted(raw.times, data.times)]
         self._gyro_sigmas = np.maximum(shaking[:, :3], self._gyro_sigma)
         self._accel_sigmas = np.maximum(shaking[:, 3:], self._accel_sigma)
-        self._gyro_drift = settings.gyro_bias_stability_deg_h * DEG_H
+        self._gyro_drift = settings.gyro_bias_stability_deg_h * DEG_PER_HOUR
         self._accel_drift = settings.accel_bias_stability_ug * MICRO_G
 
     def rows(self, state: State) -> Iterator[Rows]:

@@ -9,10 +9,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from msnav.geometry.arrays import Array
+from msnav.ins.error_model import DEG_PER_HOUR, MICRO_G
 from msnav.survey.adjust import state as unknowns
 from msnav.survey.adjust.antennas import Antennas
 from msnav.survey.adjust.calibration import Calibration, Evidence, SurveySettings
-from msnav.survey.adjust.inertial import DEG_H, MICRO_G, Inertial
+from msnav.survey.adjust.inertial import Inertial
 from msnav.survey.adjust.noise import estimate_gains
 from msnav.survey.adjust.observations import Survey
 from msnav.survey.adjust.planes import Planes, Ties
@@ -125,7 +126,7 @@ def solve(window: Window) -> Window:
 
 def _sensor_sigmas(settings: SurveySettings) -> Array:
     imu, sigmas = settings.imu, np.zeros(CALIBRATION.start)
-    sigmas[unknowns.GYRO_BIAS] = imu.gyro_bias_deg_h * DEG_H
+    sigmas[unknowns.GYRO_BIAS] = imu.gyro_bias_deg_h * DEG_PER_HOUR
     sigmas[unknowns.ACCEL_BIAS] = imu.accel_bias_ug * MICRO_G
     sigmas[unknowns.GYRO_SCALE] = imu.gyro_scale_ppm * 1e-6
     sigmas[unknowns.ACCEL_SCALE] = imu.accel_scale_ppm * 1e-6

@@ -4,11 +4,12 @@ import yaml
 
 from msnav.errors import InputError
 from msnav.formats.config import load_settings
+from msnav.ins.error_model import DEG_PER_HOUR, MICRO_G
 from msnav.jobs.allan import analyse_recording
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
 from msnav.survey.adjust.allan import allan_deviation, analyse, longest_rest
-from msnav.survey.adjust.inertial import DEG_H, DEG_RT_H, MICRO_G, ImuData
+from msnav.survey.adjust.inertial import DEG_RT_H, ImuData
 
 
 def parked(seconds, **imu):
@@ -37,7 +38,7 @@ def test_four_hours_at_rest_give_the_simulators_figures():
     found = analyse(rest, usual_correlation_s=1000.0)
     np.testing.assert_allclose(found.gyro.densities / DEG_RT_H, 0.5, rtol=0.03)
     np.testing.assert_allclose(found.accel.densities / MICRO_G, 200, rtol=0.03)
-    np.testing.assert_allclose(found.gyro.stabilities / DEG_H, 20, rtol=0.25)
+    np.testing.assert_allclose(found.gyro.stabilities / DEG_PER_HOUR, 20, rtol=0.25)
     np.testing.assert_allclose(found.accel.stabilities / MICRO_G, 300, rtol=0.25)
     assert found.shows_correlation and 65 < found.gyro.correlation_s < 150
 

@@ -1,4 +1,6 @@
-"""Recent IMU samples, in order, as the arrays that the mechanization reads."""
+"""Recent IMU samples, in order, as the arrays that the kernels read."""
+
+import sys
 
 import numpy as np
 
@@ -7,9 +9,10 @@ from msnav.measurements import ImuSample
 
 
 class ImuBuffer:
-    """Samples older than ``keep_from`` make way for new ones."""
+    """Samples older than ``keep_from``, and all but the last ``most``, make way for new ones."""
 
-    def __init__(self) -> None:
+    def __init__(self, most: int = sys.maxsize) -> None:
+        self._most = most
         self.stamps = np.empty(1024, np.int64)
         self.samples = np.empty((1024, 6))  # angular rate, specific force
         self.size = 0
@@ -41,7 +44,8 @@ class ImuBuffer:
         return self.samples[first:last]
 
     def _make_room(self) -> None:
-        first = max(int(np.searchsorted(self.stamps, self.keep_from)) - 2, 0)  # two more, to interpolate
+        first = int(np.searchsorted(self.stamps, self.keep_from)) - 2  # two more, to interpolate
+        first = max(first, self.size - self._most, 0)
         self.size -= first
         spare = max(self.size, 1024)
         self.stamps = np.concatenate((self.stamps[first:], np.empty(spare, np.int64)))
