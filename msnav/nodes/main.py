@@ -10,6 +10,7 @@ import threading
 from collections.abc import Callable
 from functools import partial
 from importlib import import_module
+from typing import Any, cast
 
 from msnav.errors import InputError
 from msnav.nodes import dds
@@ -20,19 +21,27 @@ def _on_signals(action: Callable[[], None]) -> None:
         signal.signal(number, lambda *_: action())
 
 
+def _skip_needless_imports() -> None:
+    """Together these would add a tenth to a small node's start."""
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # it would search every installed package for them
+    # Loading a message type also tries ROS's code generator, with its parser, and does without if that fails.
+    sys.modules.setdefault("rosidl_generator_py.generate_py_impl", cast(Any, None))
+
+
 def _serve(executable: str, class_name: str) -> None:
     _on_signals(partial(os._exit, 0))  # nothing can be lost yet, and compiling may take a while
     if not dds.ros_is_installed():
         raise InputError(f"{executable} needs ROS 2. Source it, or run `make setup` in msnav's checkout.")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are small; BLAS threads only spin
     os.environ.update(dds.transport_variables(os.environ))
+    _skip_needless_imports()
     gc.disable()
     import rclpy
     from rclpy.signals import SignalHandlerOptions
 
     kind = getattr(import_module(f"msnav.nodes.{executable}"), class_name)
-    os.nice(kind.NICENESS)  # before any thread is made, since each has its own
     kind.warm_up()
+    os.nice(kind.NICENESS)  # not sooner, or it would be ready last; not later, as each thread has its own
     gc.freeze()  # walking all that was just loaded would stall a message by tens of milliseconds
     gc.enable()
     stop = threading.Event()
