@@ -69,7 +69,7 @@ def test_metrics_describe_the_run(written):
 def test_the_report_is_offline_and_keeps_names_as_text(written):
     page = Parsed(written[0] / "report.html")
     assert not page.tags & {"script", "i", "u", "link", "iframe"}
-    assert all(text in page.text for text in (ODD_NAME, "<b>topic</b>", "<i>: used", "<u>"))
+    assert all(text in page.text for text in (ODD_NAME, "<b>topic</b>", "<i>.used", "<u>"))
     pictures = [link for link in page.links if not link.startswith("#")]
     assert len(pictures) == 6
     for link in pictures:
