@@ -22,7 +22,6 @@ _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _OPTIONAL_RESULTS = (
     *(f"{track}.tum" for track in ("ins", "lidar", "stereo", "ins_lidar")),
     *(f"smoothed.{kind}" for kind in ("tum", "csv", "sbet", "smrmsg", "geojson")),
-    "fused.geojson",
     PARTIAL_MARK,
 )
 

@@ -26,10 +26,11 @@ def test_an_earlier_result_is_not_overwritten_unasked(earlier):
 
 def test_overwriting_removes_stale_results_and_keeps_the_users_files(earlier):
     (earlier / "notes.txt").write_text("mine")
+    (earlier / "fused.geojson").write_text("mine too")
     with result_folder(earlier, [], overwrite=True) as staging:
         (staging / "fused.tum").write_text("new")
-    assert contents(earlier) == {"fused.tum": "new", "notes.txt": "mine"}
-    assert len(list(earlier.iterdir())) == 2
+    assert contents(earlier) == {"fused.tum": "new", "notes.txt": "mine", "fused.geojson": "mine too"}
+    assert len(list(earlier.iterdir())) == 3
 
 
 def test_an_input_is_never_overwritten_even_through_a_link(earlier, tmp_path):
