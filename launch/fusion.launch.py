@@ -4,12 +4,13 @@ from launch import LaunchDescription
 from launch.actions import DeclareLaunchArgument
 
 from msnav.formats.config import load_settings
+from msnav.formats.topics import parse_sensors
 from msnav.nodes import graph, launching
 
 
 def members(arguments: launching.Arguments) -> list[graph.Member]:
     settings = load_settings(launching.path_of(arguments, "config"))
-    return graph.navigation(settings, graph.parse_sensors(arguments["sensors"]))
+    return graph.navigation(settings, parse_sensors(arguments["sensors"]))
 
 
 def generate_launch_description() -> LaunchDescription:

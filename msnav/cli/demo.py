@@ -21,12 +21,12 @@ def demo(out: options.Out = Path("results/demo"), overwrite: options.Overwrite =
 
     check_result_folder(out, (), overwrite)
     with tempfile.TemporaryDirectory(prefix="msnav-") as folder:
+        drive = Path(folder, "demo")  # the result takes its name from this
         with progress_bar("Simulating a street") as progress:
-            Simulation(load_scenario("demo")).write(Path(folder), progress)
-        bag = Path(folder, "bag").rename(Path(folder, "demo"))  # the result takes its name from the bag
+            Simulation(load_scenario("demo")).write(drive, progress)
         if ros_is_installed():
             log.info("Fusing the drive in the ROS 2 node graph. The first run also compiles.")
-            live(bag, out, rate=0.0, overwrite=overwrite)
+            live(drive, out, rate=0.0, overwrite=overwrite)
         else:
             log.info("ROS 2 is not installed, so the offline runner fuses the drive, with the same result.")
-            run(out, bag, overwrite=overwrite)
+            run(out, drive, overwrite=overwrite)

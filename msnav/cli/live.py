@@ -13,6 +13,7 @@ def live(
     bag: Annotated[Path, typer.Argument(help="A bag or a KITTI raw drive.")],
     out: options.Out,
     config: options.Config = None,
+    sensors: options.Sensors = None,
     rate: Annotated[float, typer.Option(metavar="R", help="Speed; 0 is as fast as the nodes can go.")] = 1.0,
     overwrite: options.Overwrite = False,
 ) -> None:
@@ -31,7 +32,7 @@ def live(
             "msnav's checkout. `msnav run` gives the same result without ROS."
         )
     with noted() as notes:
-        playback = open_playback(bag, config)
+        playback = open_playback(bag, config, sensors)
         recording, members = playback.recording, graph.replay(playback, bag, config, rate)
         with result_folder(out, recording.inputs, overwrite) as staging:
             with progress_bar(f"Playing {recording.name}") as progress:

@@ -1,22 +1,27 @@
-"""``msnav simulate``."""
+"""msnav simulate"""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from msnav.cli import options
+
 
 def simulate(
     scenario: Annotated[
         str, typer.Argument(help="demo, street, suburb, highway, tunnel, field, railway, or a YAML file.")
     ],
-    out: Annotated[Path, typer.Option(help="The folder for bag/, truth.tum and config.yaml.")],
-    seed: Annotated[int, typer.Option(min=0, help="Decides the sensors' errors, not the scene.")] = 0,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")] = False,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for bag/, truth.tum and config.yaml.")],
+    seed: Annotated[
+        int, typer.Option(metavar="N", min=0, help="Decides the sensors' errors, not the scene.")
+    ] = 0,
+    overwrite: options.Overwrite = False,
 ) -> None:
     """Simulate a drive with known truth, as a ROS 2 bag."""
     from msnav.cli.progress import progress_bar
     from msnav.formats.output import result_folder
+    from msnav.formats.topics import sensor_list
     from msnav.simulation.drive import Simulation
     from msnav.simulation.scenario import load_scenario
 
@@ -27,5 +32,5 @@ def simulate(
         simulation.write(folder, progress)
     print(f"Simulated {simulation.duration:.1f} s of {', '.join(sorted(simulation.sensors))} in {out}")
     profiler = loaded.lidar is not None and loaded.lidar.model == "profiler"  # it cannot give odometry
-    sensors = f" --sensors {','.join(sorted(simulation.sensors - {'lidar'}))}" if profiler else ""
+    sensors = f" --sensors {sensor_list(simulation.sensors - {'lidar'})}" if profiler else ""
     print(f"Next: msnav run {out / 'bag'}{sensors} --out {out / 'result'}")

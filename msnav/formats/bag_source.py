@@ -30,7 +30,7 @@ log = logging.getLogger("msnav.input")
 
 _FIRST_LOOK = 3 * SECOND  # of the IMU, for its checks
 _FIRST_LOOK_MESSAGES = 2000
-_MAIN_ROLES = {"imu": "imu", "lidar": "points", "gnss": "gnss_fix", "odometer": "wheel_odometry"}
+_MAIN_ROLES = {role.sensor: name for name, role in reversed(topics.ROLES.items())}  # each sensor's first
 
 
 class BagSource(Source):

@@ -106,7 +106,8 @@ def merge(base: Mapping[str, Any], layer: Mapping[str, Any]) -> Layer:
     return merged
 
 
-def _section_of(annotation: Any) -> type[BaseModel] | None:
+def section_of(annotation: Any) -> type[BaseModel] | None:
+    """The group of settings that a field holds, if it holds one."""
     for option in (annotation, *get_args(annotation)):
         if isinstance(option, type) and not get_args(option) and issubclass(option, BaseModel):
             return option
@@ -116,7 +117,7 @@ def _section_of(annotation: Any) -> type[BaseModel] | None:
 def _keys(model: type[BaseModel], prefix: str = "") -> list[str]:
     keys = []
     for name, field in model.model_fields.items():
-        section = _section_of(field.annotation)
+        section = section_of(field.annotation)
         keys += [prefix + name, *(_keys(section, f"{prefix}{name}.") if section else ())]
     return keys
 
@@ -126,7 +127,7 @@ def _as_meant(model: type[BaseModel], layer: Layer) -> Layer:
     kept: Layer = {}
     for key, value in layer.items():
         field = model.model_fields.get(key)
-        section = _section_of(field.annotation) if field else None
+        section = section_of(field.annotation) if field else None
         if section and isinstance(value, dict):
             kept[key] = _as_meant(section, value)
         elif (

@@ -13,7 +13,7 @@ import numpy as np
 from msnav.formats import covariance, images, imu_checks
 from msnav.formats.clouds import Cloud
 from msnav.formats.point_times import PointClock
-from msnav.formats.pos import is_place
+from msnav.formats.pos import FASTEST_M_S, is_place
 from msnav.formats.tally import Tally
 from msnav.formats.topics import is_rectified, topic_name
 from msnav.formats.transforms import (
@@ -46,7 +46,6 @@ from msnav.measurements import (
 from msnav.settings import Settings
 
 Triple = tuple[float, float, float]
-_FASTEST_M_S = 1000.0
 
 
 def stamp_of(message: Any) -> int:
@@ -231,11 +230,11 @@ class Decoder:
         twist, spread = inner(message.twist, "twist")
         velocity, spread = np.array(_xyz(twist.linear), float), spread[:3, :3].copy()
         vertical = covariance.judge(spread[2, 2])
-        if not abs(velocity[2]) < _FASTEST_M_S or (vertical != "known" and (spread.any() or not velocity[2])):
+        if not abs(velocity[2]) < FASTEST_M_S or (vertical != "known" and (spread.any() or not velocity[2])):
             velocity[2] = np.nan  # NMEA drivers have no vertical speed, and send zero
             spread[2, :], spread[:, 2] = 0.0, 0.0
             spread[2, 2] = spread[0, 0]
-        if not math.hypot(*velocity[:2]) < _FASTEST_M_S:
+        if not math.hypot(*velocity[:2]) < FASTEST_M_S:
             self._drop("gnss.not_finite", "gnss_velocity", "a velocity holds NaN or an impossible value")
             return None
         verdict, stamp = covariance.judge(spread), self._stamp(stamp_of(message), "gnss", "gnss_velocity")
@@ -245,7 +244,7 @@ class Decoder:
 
     def wheel_speed(self, message: Any) -> WheelSpeed | None:
         twist, spread = inner(message.twist, "twist")
-        if not abs(twist.linear.x) < _FASTEST_M_S:
+        if not abs(twist.linear.x) < FASTEST_M_S:
             self._drop("odometer.not_finite", "wheel_odometry", "a speed is NaN or impossible")
             return None
         verdict = covariance.judge(spread[0, 0])
@@ -277,7 +276,7 @@ class Decoder:
         if (
             pose
             and frame_name(message.header.frame_id) == EARTH_FRAME
-            and math.hypot(*velocity) < _FASTEST_M_S
+            and math.hypot(*velocity) < FASTEST_M_S
         ):
             place = [float(value) for value in wgs84.from_ecef(*pose.translation)]
             if is_place(place[0] or 1.0, place[1], place[2]) and stamp_of(message) >= 0:

@@ -16,7 +16,7 @@ import numpy as np
 
 from msnav.errors import InputError
 from msnav.formats import times
-from msnav.formats.pos import is_place, roll_over_shift
+from msnav.formats.pos import FASTEST_M_S, is_place, roll_over_shift
 from msnav.formats.tally import Tally
 from msnav.formats.text import read_lines
 from msnav.geometry.timescales import DAY, SECOND, midnight
@@ -92,7 +92,7 @@ def _velocity(sentence: Any) -> tuple[float, float] | None:
     speed, course = _number(sentence, names[0]) * _KNOT, math.radians(_number(sentence, names[1]))
     if not math.isfinite(course):
         return (0.0, 0.0) if speed < _AT_REST_M_S else None
-    return (speed * math.sin(course), speed * math.cos(course)) if 0 <= speed < 1000 else None
+    return (speed * math.sin(course), speed * math.cos(course)) if 0 <= speed < FASTEST_M_S else None
 
 
 def _epochs(path: Path, tally: Tally, near: int | None) -> dict[int, _Epoch]:

@@ -48,31 +48,17 @@ def _encoded(recording: Recording, topics: dict[str, tuple[str, str]]) -> Iterat
 
 
 def _roles(recording: Recording) -> list[str]:
-    """The roles that encoding a recording's measurements can fill."""
-    source = recording.source
-    from_bag = list(source.roles) if isinstance(source, BagSource) else []
-    roles = ["imu", "initial_state", *(role for role in from_bag if ROLES[role].sensor)]
-    for sensor, raw in (("lidar", ("points",)), ("stereo", IMAGE_ROLES)):
-        if sensor in recording.files:
-            roles.append(f"{sensor}_pose")
-        elif sensor in recording.sensors and not from_bag:
-            roles += raw
-    return roles + ["gnss_fix", "gnss_velocity"] * ("gnss" in recording.sensors)
+    """The roles that encoding a drive's measurements can fill."""
+    aiding = {"lidar": ("points",), "stereo": IMAGE_ROLES, "gnss": ("gnss_fix", "gnss_velocity")}
+    chosen = (role for sensor, roles in aiding.items() if sensor in recording.sensors for role in roles)
+    return ["imu", "initial_state", *chosen]
 
 
-def open_playback(
-    input: Path | None,
-    config: Path | None = None,
-    sensors: str | None = None,
-    imu: Path | None = None,
-    gnss: Path | None = None,
-    lidar_poses: Path | None = None,
-    stereo_poses: Path | None = None,
-) -> Playback:
-    """A bag's messages go out as they were recorded. Other input is encoded for the default topics."""
-    recording = open_recording(input, config, sensors, imu, gnss, lidar_poses, stereo_poses)
+def open_playback(input: Path, config: Path | None = None, sensors: str | None = None) -> Playback:
+    """A bag's messages go out as they were recorded. A KITTI drive is encoded for the default topics."""
+    recording = open_recording(input, config, sensors)
     source, topics = recording.source, {"tf_static": ("/tf_static", TRANSFORMS)}
-    if isinstance(source, BagSource) and not recording.files:
+    if isinstance(source, BagSource):
         topics |= {
             role: (name, source.bag.types[name]) for role, name in source.roles.items() if role != "reference"
         }

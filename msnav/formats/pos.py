@@ -22,10 +22,10 @@ log = logging.getLogger("msnav.input")
 
 ROLL_OVER = 1024 * WEEK  # the week number that satellites broadcast has ten bits
 HEIGHT_RANGE_M = (-1e4, 1e5)
+FASTEST_M_S = 1000.0  # a higher speed is a garbled number
 _HEADER = "%  GPST  latitude(deg) longitude(deg) height(m) Q ns sdn(m) sde(m) sdu(m) sdne(m) sdeu(m) sdun(m)"
 _ZONES = {"gpst": 0, "utc": 0, "jst": 9 * 3600 * SECOND}
 _DEAD_RECKONING = 7  # the highest quality flag; neither it nor 0 is a fix
-_FASTEST_M_S = 1000.0
 # The names of each block of columns, in east-north-up or x-y-z order. Covariances run xx, yy, zz, xy, yz, zx.
 _GEODETIC = (
     "latitude longitude height",
@@ -177,7 +177,7 @@ def read_pos(path: Path, tally: Tally, near: int | None = None) -> list[GnssFix 
         epochs.append(
             GnssFix(stamp, place[0], place[1], place[2], spreads[i] if verdict == "known" else None)
         )
-        if moving and velocities is not None and (np.abs(velocities[i]) < _FASTEST_M_S).all():
+        if moving and velocities is not None and (np.abs(velocities[i]) < FASTEST_M_S).all():
             verdict = covariance.judge(velocity_spreads[i])
             if verdict in ("known", "unknown"):
                 spread = velocity_spreads[i] if verdict == "known" else None

@@ -17,8 +17,8 @@ from msnav.formats.remedy import SettingNeeded
 from msnav.formats.source import Source
 from msnav.formats.streams import Stream, gnss_stream, merged, pose_stream
 from msnav.formats.tally import Tally
-from msnav.formats.text import quoted
 from msnav.formats.times import format_stamp
+from msnav.formats.topics import parse_sensors
 from msnav.formats.transforms import SETTING_OF, configured
 from msnav.geometry.timescales import DAY, SECOND, midnight
 from msnav.input_settings import InputSettings
@@ -85,14 +85,7 @@ def read_gnss(path: Path, tally: Tally, near: int | None = None) -> list[GnssFix
 def _chosen(
     asked: str | Iterable[str] | None, source: Source, given: set[str], origin: object
 ) -> frozenset[str]:
-    if asked is None:
-        names = source.offered | given
-    else:
-        words = asked.split(",") if isinstance(asked, str) else asked
-        names = frozenset(word.strip().lower() for word in words if word.strip())
-    if unknown := sorted(names - {*SENSORS}):
-        raise InputError(f"--sensors: {quoted(unknown[0])} is no sensor. Choose from {','.join(SENSORS)}.")
-    names |= {"imu"}  # nothing runs without it
+    names = parse_sensors(source.offered | given if asked is None else asked, "--sensors")
     for sensor in SENSORS:
         if sensor in names - given and (reason := source.lacks(sensor)):
             remedy = "Give an IMU file with --imu" if sensor == "imu" else "Leave it out of --sensors"
@@ -146,6 +139,13 @@ def _check_overlap(spans: dict[str, tuple[int, int]], origins: dict[str, object]
             )
 
 
+def _name_of(path: Path) -> str:
+    if not path.is_dir():
+        return path.stem
+    folder = path.resolve()
+    return folder.parent.name if folder.name == "bag" else folder.name  # as `msnav simulate` leaves it
+
+
 def open_recording(
     input: Path | None,
     config: Path | None = None,
@@ -184,5 +184,4 @@ def open_recording(
                 f"Set {setting} in a config file.",
                 setting,
             )
-    name = main.resolve().name if main.is_dir() else main.stem
-    return Recording(name, settings, used, spans["imu"], inputs, tally.counts, source, files)
+    return Recording(_name_of(main), settings, used, spans["imu"], inputs, tally.counts, source, files)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from msnav.errors import InputError
 from msnav.formats.remedy import SettingNeeded
 from msnav.formats.text import quoted
+from msnav.measurements import SENSORS
 from msnav.settings import Settings
 
 IMU = "sensor_msgs/msg/Imu"
@@ -61,6 +62,20 @@ ROLES = {
 }
 IMAGE_ROLES = ("left_image", "right_image", "left_camera_info", "right_camera_info")
 _MOST_LISTED = 12
+
+
+def parse_sensors(asked: str | Iterable[str], origin: str = "sensors") -> frozenset[str]:
+    """From a list such as "lidar,gnss". The IMU is always among them: nothing runs without it."""
+    words = asked.split(",") if isinstance(asked, str) else asked
+    names = frozenset(word.strip().lower() for word in words if word.strip())
+    if unknown := sorted(names - {*SENSORS}):
+        raise InputError(f"{origin}: {quoted(unknown[0])} is no sensor. Choose from {','.join(SENSORS)}.")
+    return names | {"imu"}
+
+
+def sensor_list(sensors: Iterable[str]) -> str:
+    """The inverse of ``parse_sensors``, in the usual order."""
+    return ",".join(sorted(sensors, key=SENSORS.index))
 
 
 def topic_name(settings: Settings, role: str) -> str:

@@ -35,21 +35,18 @@ _SLACK_S = 0.5  # a player that is later than this gives up catching up, and cou
 class BagPlayer(BaseNode):
     def __init__(self, name: str) -> None:
         super().__init__(name)
-        bag = self.parameter("bag", "", "A bag, or the folder of a KITTI raw drive.")
-        config = self.parameter("config", "", "A YAML file of settings, for the topics to play.")
-        sensors = self.parameter(
-            "sensors", "", "Those of imu,lidar,stereo,gnss,odometer to play. Empty: all."
-        )
+        bag = self.text("bag", "", "A bag, or the folder of a KITTI raw drive.")
+        config = self.text("config", "", "A YAML file of settings, for the topics to play.")
+        sensors = self.text("sensors", "", "Those of imu,lidar,stereo,gnss,odometer to play. Empty: all.")
         self._rate = graph.checked_rate(
             self.parameter("rate", 1.0, "Speed; 0 is as fast as `wait_for` can go.")
         )
         self._loop = self.parameter("loop", False, "Start again at the end.")
-        nodes = self.parameter(
-            "wait_for", "", "Nodes to wait for and not to outrun. Empty: any IMU subscriber."
-        )
+        nodes = self.text("wait_for", "", "Nodes to wait for and not to outrun. Empty: any IMU subscriber.")
         if not bag:
             raise InputError("bag_player has nothing to play. Set its parameter bag.")
         self._playback = open_playback(Path(bag), Path(config) if config else None, sensors or None)
+        self._forwarder.notes.clear()  # `msnav live` has opened it too, and said all that
         self._ledger = flow.Ledger(filter(None, nodes.split(",")))
         self._window = round(_WINDOW_SHARE * self._playback.settings.fusion.max_lag_s * SECOND)
         self._streams: dict[str, Any] = {

@@ -53,9 +53,7 @@ class BaseNode(Node):
         super().__init__(name)
         self.spinner = Spinner(self)
         self.inputs: list[Input] = []
-        folder = self.parameter(
-            "journal", "", "Set by `msnav live`: the folder in which results are gathered."
-        )
+        folder = self.text("journal", "", "Set by `msnav live`: the folder in which results are gathered.")
         self.journal = Path(folder) if folder else None
         self._parent = os.getppid()
         self._diagnostics = Output(self, "/diagnostics", DiagnosticArray, 10)
@@ -83,6 +81,11 @@ class BaseNode(Node):
     def parameter(self, name: str, default: Any, description: str) -> Any:
         descriptor = ParameterDescriptor(description=description, read_only=True, dynamic_typing=True)
         return self.declare_parameter(name, default, descriptor).value
+
+    def text(self, name: str, default: str, description: str) -> str:
+        """A parameter as text, though ROS may have read it as a number or a list."""
+        value = self.parameter(name, default, description)
+        return ",".join(map(str, value)) if isinstance(value, list) else str(value)
 
     def refuse(self, error: InputError) -> None:
         """Bad input ends a recorded run, as it does offline. On a vehicle the node carries on."""

@@ -15,6 +15,7 @@ from msnav.geometry.timescales import SECOND
 
 log = logging.getLogger("msnav.player")
 
+PLAYER = "bag_player"
 TOPIC = "_progress"
 SENT = ">"  # marks the key of an output in a report
 REPORT_EVERY = SECOND // 10  # of the data's time; a node also reports at every tick of the wall clock

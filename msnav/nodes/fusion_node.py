@@ -14,13 +14,12 @@ from std_msgs.msg import Float64MultiArray
 from msnav.errors import InputError
 from msnav.estimates import Epoch
 from msnav.formats.decode import stamp_of
-from msnav.formats.topics import ODOMETRY, ROLES, topic_name
+from msnav.formats.topics import ODOMETRY, ROLES, parse_sensors, topic_name
 from msnav.fusion import navigator
 from msnav.geometry.timescales import SECOND
 from msnav.measurements import ImuSample, InitialState, OdometryUpdate, Source
 from msnav.nodes import journal, messages
 from msnav.nodes.fusion_outputs import FusionOutputs
-from msnav.nodes.graph import parse_sensors
 from msnav.nodes.inputs import Input
 from msnav.nodes.shell import Shell
 from msnav.nodes.takeover import State, Takeover
@@ -39,7 +38,7 @@ class FusionNode(Shell):
 
     def __init__(self, name: str) -> None:
         super().__init__(name)
-        sensors = self.parameter("sensors", "imu,lidar", "Those of imu,lidar,stereo,gnss,odometer to fuse.")
+        sensors = self.text("sensors", "imu,lidar", "Those of imu,lidar,stereo,gnss,odometer to fuse.")
         self._sensors = parse_sensors(sensors)
         self._outputs = FusionOutputs(self, self.settings.frames)
         self._state = self.relay(messages.STATE_TOPIC, Float64MultiArray)
@@ -56,7 +55,11 @@ class FusionNode(Shell):
                 self.listen(role, self._push, optional=optional)
         for source in ("lidar", "stereo"):
             if source in self._sensors:
-                self.listen_to_node(f"{source}/odometry", [ODOMETRY], partial(self._receive_update, source))
+                advice = (
+                    f"its node is not running, or is still compiling; else take {source} out of `sensors`"
+                )
+                receive = partial(self._receive_update, source)
+                self.listen_to_node(f"{source}/odometry", [ODOMETRY], receive, advice)
 
     def start(self) -> None:
         self._opening: list[Any] | None = []

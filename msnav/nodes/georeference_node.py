@@ -29,6 +29,7 @@ _POINT = np.dtype([(name, "<f4") for name in ("x", "y", "z", "intensity")])
 
 class GeoreferenceNode(Shell):
     SECTIONS = ("lidar",)
+    DECODER = ProfileDecoder
 
     def __init__(self, name: str) -> None:
         super().__init__(name)
@@ -37,7 +38,7 @@ class GeoreferenceNode(Shell):
         self._sampler = np.random.default_rng(0)
         self.listen("imu", lambda sample: None, leads=True)  # for its frame id, and to notice a loop
         self.listen_to_node(topic_name(self.settings, "points"), (CLOUD, LASER_SCAN), self._hold)
-        self.listen_to_node("fused/odometry", (ODOMETRY,), self._add_pose)
+        self.listen_to_node("fused/odometry", (ODOMETRY,), self._add_pose, "fusion_node is not running")
 
     @staticmethod
     def warm_up() -> None:
@@ -45,8 +46,6 @@ class GeoreferenceNode(Shell):
         Georeferencer(poses, Pose.identity()).place(np.zeros(1), np.ones((1, 3)))
 
     def start(self) -> None:
-        old, self.decoder = self.decoder, ProfileDecoder(self.settings, self.decoder.tally)
-        self.decoder.tree, self.decoder.frames = old.tree, old.frames
         self._poses: deque[tuple[int, Pose]] = deque(maxlen=_MOST_POSES)
         self._scans: deque[tuple[int, Scan]] = deque()  # each with the stamp of its last point
         self._counts = Counter()

@@ -11,15 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 from msnav.errors import InputError
 from msnav.formats.config import updated
-from msnav.formats.topics import ROLES, is_rectified
-from msnav.measurements import SENSORS
+from msnav.formats.topics import ROLES, is_rectified, sensor_list
+from msnav.nodes.flow import PLAYER
 from msnav.nodes.parameters import to_parameters
 from msnav.settings import Settings
 
 if TYPE_CHECKING:
     from msnav.formats.playback import Playback
-
-PLAYER = "bag_player"
 
 
 @dataclass(frozen=True)
@@ -29,15 +27,8 @@ class Member:
     parameters: dict[str, Any] = field(default_factory=dict)
 
 
-def parse_sensors(text: str) -> frozenset[str]:
-    sensors = frozenset(filter(None, (name.strip() for name in text.split(","))))
-    if unknown := sensors - set(SENSORS):
-        raise InputError(f"sensors: unknown {', '.join(sorted(unknown))}. Choose from {','.join(SENSORS)}.")
-    return sensors | {"imu"}
-
-
 def checked_rate(rate: float | str) -> float:
-    with suppress(ValueError):
+    with suppress(ValueError, TypeError):
         if 0 <= float(rate) < math.inf:
             return float(rate)
     raise InputError(f"The rate is {rate}. Give a positive number, or 0 for as fast as the nodes can go.")
@@ -59,8 +50,7 @@ def navigation(settings: Settings, sensors: Collection[str]) -> list[Member]:
         if not topics.stereo_pose:
             members.append(Member("stereo_odometry", "stereo_odometry", shared))
         members.append(Member("stereo_bridge", "stereo_bridge", shared))
-    fused = ",".join(name for name in SENSORS if name in sensors)
-    members.append(Member("fusion_node", "fusion_node", {**shared, "sensors": fused}))
+    members.append(Member("fusion_node", "fusion_node", {**shared, "sensors": sensor_list(sensors)}))
     return [*members, Member("ins_node", "ins_node", shared)]
 
 
@@ -85,7 +75,7 @@ def replay(
     parameters = {
         "bag": str(bag.resolve()),
         "config": str(config.resolve()) if config else "",
-        "sensors": ",".join(name for name in SENSORS if name in recording.sensors),
+        "sensors": sensor_list(recording.sensors),
         "rate": checked_rate(rate),
         "loop": loop,
         "wait_for": ",".join(member.name for member in members),

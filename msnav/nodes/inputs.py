@@ -42,12 +42,14 @@ class Input:
         *,
         optional: bool = False,
         latched: bool = False,
+        advice: str = "",
     ) -> None:
+        """``advice`` is for when nobody publishes the topic. By default, topics like it are suggested."""
         self.topic = node.resolve_topic_name(topic)
         self.received = self.lost = 0
         self.publishers: list[Any] = []
         self._node, self._name, self._handler, self._depth = node, topic, handler, depth
-        self._kinds = kinds
+        self._kinds, self._advice = kinds, advice
         self.optional, self._latched = optional or latched, latched
         self._heard_at = time.monotonic()
         self._trouble, self._trouble_until = "", 0.0
@@ -107,6 +109,11 @@ class Input:
         """How far the node has come in the publisher's messages."""
         return max(self.received + self.lost, self._sequence)
 
+    def be_patient(self) -> None:
+        """Do not count the silence so far, if there is a publisher."""
+        if any(publisher.topic_type in self._kinds for publisher in self.publishers):
+            self._heard_at = time.monotonic()
+
     def complain(self, trouble: str) -> None:
         self._trouble, self._trouble_until = trouble, time.monotonic() + _RECENT_S
 
@@ -128,9 +135,9 @@ class Input:
             return f"silent: {names} advertises it, but nothing arrives; check its input, and the firewall"
         if self.received:
             return "silent: its publisher has gone"
-        return f"silent: nobody publishes it; {self._advice()}"
+        return f"silent: nobody publishes it; {self._advice or self._suggestion()}"
 
-    def _advice(self) -> str:
+    def _suggestion(self) -> str:
         mine = self._node.get_name()
         alike = [
             topic

@@ -30,8 +30,9 @@ class InsNode(Shell):
         self._answer = Output(self, takeover.TOPIC, Float64MultiArray, 10)
         self._broadcaster = Broadcaster(self)
         self.listen("imu", self._push, leads=True)
+        advice = "fusion_node is not running, or is still compiling"
         self.inputs.append(
-            Input(self, messages.STATE_TOPIC, [messages.STATE_TYPE], self._receive_state, DEPTH)
+            Input(self, messages.STATE_TOPIC, [messages.STATE_TYPE], self._take_state, DEPTH, advice=advice)
         )
 
     def start(self) -> None:
@@ -40,7 +41,7 @@ class InsNode(Shell):
         self._frame: LocalFrame | None = None
         self._broadcaster.clear()
 
-    def _receive_state(self, message: Any) -> None:
+    def _take_state(self, message: Any) -> None:
         if state := messages.unpack_state(message.data):
             self.laps.follow(state[0].stamp, self._correct, state)
 

@@ -7,12 +7,14 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from ament_index_python import get_packages_with_prefixes
 from launch import LaunchDescription
 from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
-from msnav.nodes import dds, graph
+from msnav.errors import InputError
+from msnav.nodes import dds, flow, graph
 from msnav.nodes.graph import Member
 from msnav.resources import shared_file
 
@@ -38,8 +40,8 @@ def describe(
 
     def start(context: Any) -> list[Node]:
         arguments = context.launch_configurations
-        nodes = [_node(member, arguments) for member in members(arguments)]
-        return [*nodes, _rviz(arguments, layout)] if is_on(arguments, "rviz") else nodes
+        viewer = [_rviz(arguments, layout)] if is_on(arguments, "rviz") else []
+        return [*(_node(member, arguments) for member in members(arguments)), *viewer]
 
     return LaunchDescription([*own, *shared, OpaqueFunction(function=start)])
 
@@ -79,7 +81,7 @@ def _node(member: Member, arguments: Arguments) -> Node:
         name: ParameterValue(value, value_type=str) if isinstance(value, str) else value
         for name, value in member.parameters.items()
     }
-    is_player = member.name == graph.PLAYER
+    is_player = member.name == flow.PLAYER
     parameters["use_sim_time"] = is_on(arguments, "use_sim_time") and not is_player
     return Node(
         package="msnav",
@@ -95,6 +97,8 @@ def _node(member: Member, arguments: Arguments) -> Node:
 
 
 def _rviz(arguments: Arguments, layout: str) -> Node:
+    if "rviz2" not in get_packages_with_prefixes():  # launch would fail later, and leave the nodes running
+        raise InputError("RViz 2 is not installed. Install the ROS package rviz2, or leave out rviz:=true.")
     return Node(
         package="rviz2",
         executable="rviz2",

@@ -46,7 +46,10 @@ def _serve(executable: str, class_name: str) -> None:
     gc.enable()
     stop = threading.Event()
     _on_signals(stop.set)
-    rclpy.init(signal_handler_options=SignalHandlerOptions.NO)  # ROS must outlive the signal, to flush
+    try:
+        rclpy.init(signal_handler_options=SignalHandlerOptions.NO)  # ROS must outlive the signal, to flush
+    except RuntimeError as error:
+        raise InputError(f"ROS could not start {executable}: {error}. Check its arguments.") from None
     try:
         kind(executable).serve(stop)
     finally:

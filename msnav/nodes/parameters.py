@@ -5,10 +5,11 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 from pydantic import BaseModel
 
+from msnav.formats.config import section_of
 from msnav.settings import Settings
 
 
@@ -26,9 +27,7 @@ def leaves(settings: Settings) -> Iterator[Leaf]:
 def _leaves(model: type[BaseModel], values: dict[str, Any], prefix: str, context: str) -> Iterator[Leaf]:
     for key, field in model.model_fields.items():
         description = f"{context} {field.description or ''}".strip()
-        kinds = (field.annotation, *get_args(field.annotation))
-        group = next((k for k in kinds if isinstance(k, type) and type(k) is type(BaseModel)), None)
-        if group:
+        if group := section_of(field.annotation):
             yield from _leaves(group, values.get(key) or {}, f"{prefix}{key}.", description)
         else:
             yield Leaf(prefix + key, _to_parameter(values.get(key)), description)

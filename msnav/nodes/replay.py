@@ -20,7 +20,7 @@ from msnav.collector import Collector
 from msnav.errors import InputError
 from msnav.estimates import Run
 from msnav.formats.recording import Recording
-from msnav.nodes import dds, graph, journal, processes
+from msnav.nodes import dds, flow, journal, processes
 from msnav.nodes.graph import Member
 from msnav.offline import warn_of_unused
 
@@ -60,7 +60,7 @@ def run_graph(
                 nodes[member.name] = processes.start(recorded, environment)
             while not interrupted.is_set() and all(node.poll() is None for node in nodes.values()):
                 time.sleep(_POLL_S)
-                progress(_listen(folder, nodes, told)[graph.PLAYER].get("share", 0.0))
+                progress(_listen(folder, nodes, told)[flow.PLAYER].get("share", 0.0))
         finally:
             processes.stop(list(nodes.values()))
         summaries = _listen(folder, nodes, told)

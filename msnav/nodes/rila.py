@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from msnav.errors import InputError
+from msnav.formats.topics import parse_sensors, sensor_list
 from msnav.nodes.graph import Member
 
 NODE = "georeference_node"
@@ -19,7 +20,7 @@ def for_profiler(members: list[Member]) -> list[Member]:
             f"{player.parameters['bag']} has no PointCloud2 topic. Add the scanner with `msnav convert`."
         )
     scanner, fusion = nodes.pop("lidar_node"), nodes["fusion_node"]
-    sensors = ",".join(name for name in fusion.parameters["sensors"].split(",") if name != "lidar")
+    sensors = sensor_list(parse_sensors(fusion.parameters["sensors"]) - {"lidar"})
     nodes[fusion.name] = replace(fusion, parameters={**fusion.parameters, "sensors": sensors})
     nodes[NODE] = Member(NODE, NODE, scanner.parameters)
     return [replace(player, parameters={**player.parameters, "wait_for": ",".join(nodes)}), *nodes.values()]

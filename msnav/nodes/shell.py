@@ -18,7 +18,6 @@ from std_srvs.srv import Trigger
 from msnav.errors import InputError
 from msnav.formats.config import load_settings, updated
 from msnav.formats.decode import Decoder, stamp_of
-from msnav.formats.tally import Tally
 from msnav.formats.topics import ROLES, TRANSFORMS, topic_name
 from msnav.formats.transforms import imu_frame
 from msnav.geometry.pose import Pose
@@ -38,12 +37,13 @@ _HAND_OVER_S = 0.5  # and that the last results may take to reach other nodes
 
 class Shell(BaseNode):
     SECTIONS: tuple[str, ...] = ()  # of the settings, beside those that every node needs
+    DECODER = Decoder
 
     def __init__(self, name: str) -> None:
         super().__init__(name)
         self.settings = self._declare_settings({"input", "frames", "vehicle", *self.SECTIONS})
         self.events: Counter[str] = Counter()  # the node's own counts, and those from before a reset
-        self.decoder = Decoder(self.settings, Tally())
+        self.decoder = self.DECODER(self.settings)
         self.laps = Laps(self._begin_lap)
         self._relays: list[Output] = []
         self._progress = Output(self, flow.TOPIC, DiagnosticStatus, 10)
@@ -64,7 +64,7 @@ class Shell(BaseNode):
         return Counter()
 
     def _declare_settings(self, sections: set[str]) -> Settings:
-        config = self.parameter("config", "", "A YAML file of settings. Other parameters override its keys.")
+        config = self.text("config", "", "A YAML file of settings. Other parameters override its keys.")
         settings = load_settings(Path(config) if config else None)
         known, given = set(), {}
         for name, default, description in leaves(settings):
@@ -93,11 +93,10 @@ class Shell(BaseNode):
         topic, depth = topic_name(self.settings, role), queue_depth(role)
         self.inputs.append(Input(self, topic, ROLES[role].types, receive, depth, optional=optional))
 
-    def listen_to_node(self, topic: str, kinds: Sequence[str], handler: Handler) -> None:
+    def listen_to_node(self, topic: str, kinds: Sequence[str], handler: Handler, advice: str = "") -> None:
         """Hand each message on another msnav node's topic to ``handler``."""
-        self.inputs.append(
-            Input(self, topic, kinds, partial(self._receive, self.laps.follow, handler, 0), DEPTH)
-        )
+        receive = partial(self._receive, self.laps.follow, handler, 0)
+        self.inputs.append(Input(self, topic, kinds, receive, DEPTH, advice=advice))
 
     def relay(self, topic: str, kind: type) -> Output:
         """An output that another node of the graph depends on."""
@@ -140,7 +139,7 @@ class Shell(BaseNode):
     def reset(self) -> None:
         self.events += self.estimator_counts()
         self.events["resets"] += 1
-        old, self.decoder = self.decoder, Decoder(self.settings, self.decoder.tally)
+        old, self.decoder = self.decoder, self.DECODER(self.settings, self.decoder.tally)
         self.decoder.tree, self.decoder.frames = old.tree, old.frames
         self.start()
 
@@ -151,8 +150,16 @@ class Shell(BaseNode):
         return response
 
     def tick(self) -> None:
+        if not self._reported_stamp and self._player_is_waiting():
+            for topic in self.inputs:
+                topic.be_patient()
         super().tick()
         self._report()
+
+    def _player_is_waiting(self) -> bool:
+        """It sends nothing until the slowest node is ready, and says so itself."""
+        listeners = self.get_subscriptions_info_by_topic(self._progress.publisher.topic_name)
+        return any(listener.node_name == flow.PLAYER for listener in listeners)
 
     def _report(self) -> None:
         """Tell a player how far this node has come; the first time only when all its links are up."""

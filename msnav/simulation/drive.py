@@ -16,7 +16,7 @@ from msnav.estimates import Reference
 from msnav.geometry.arrays import Array
 from msnav.geometry.trajectory import Trajectory
 from msnav.geometry.wgs84 import LocalFrame
-from msnav.measurements import GnssFix, InitialState, Measurement
+from msnav.measurements import SENSORS, GnssFix, InitialState, Measurement
 from msnav.simulation.config import fitting_settings
 from msnav.simulation.gnss import Gnss
 from msnav.simulation.imu import Imu
@@ -62,8 +62,7 @@ class Simulation:
 
     @property
     def sensors(self) -> frozenset[str]:
-        names = ("imu", "lidar", "stereo", "gnss", "odometer")
-        return frozenset(name for name in names if getattr(self.scenario, name) is not None)
+        return frozenset(name for name in SENSORS if getattr(self.scenario, name, None) is not None)
 
     def measurements(self) -> Iterator[Measurement]:
         """The initial state, if the scenario gives it, then all sensors' data in stamp order."""

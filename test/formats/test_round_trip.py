@@ -123,16 +123,14 @@ def test_a_converted_drive_gives_the_drives_measurements(tmp_path, sensors, pres
     assert_same(bag.reference().trajectory.positions, drive.reference().trajectory.positions)
 
 
-@pytest.mark.parametrize("kind", ["drive", "ROS 1", "ROS 2", "bag and file"])
+@pytest.mark.parametrize("kind", ["drive", "ROS 1", "ROS 2"])
 def test_playback_decodes_to_the_recordings_measurements(written, kind):
-    path, files = written / "bag", {}
+    path = written / "bag"
     if kind == "drive":
         path = made.kitti_drive(written)
     elif kind == "ROS 1":
         path = made.ros1_bag(written / "old.bag", [*made.imu_run(5), ("/fix", T0 + 1, made.fix())])
-    elif kind == "bag and file":
-        files = {"imu": made.imu_csv(written / "imu.csv", 5)}
-    playback = open_playback(path, **files)
+    playback = open_playback(path)
     decoder, played = Decoder(playback.settings), list(playback.messages())
     assert [time for time, _, _ in played] == sorted(time for time, _, _ in played)
     items = [

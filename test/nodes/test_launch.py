@@ -72,6 +72,14 @@ def test_demo_launch_ends_cleanly_on_ctrl_c(tmp_path):
     assert_clean(tmp_path)
 
 
+@pytest.mark.skipif("rviz2" in get_packages_with_prefixes(), reason="needs a ROS 2 without RViz")
+def test_a_missing_rviz_is_named_before_any_node_starts(tmp_path):
+    with Rig() as rig:
+        assert launch(rig, tmp_path, "fusion.launch.py", "rviz:=true").wait(60) != 0
+    log = (tmp_path / "launch.log").read_text()
+    assert "RViz 2 is not installed" in log and "process started" not in log
+
+
 def test_fusion_launch_fuses_live_sensors_and_restarts_a_dead_node(tmp_path):
     simulation = Simulation(load_scenario("street", duration_s=600, stereo=None, gnss=None, odometer=None))
     settings = load_settings(None, simulation.config)

@@ -12,6 +12,7 @@ from msnav.errors import InputError
 from msnav.estimates import Epoch, Estimate
 from msnav.formats.config import load_settings
 from msnav.formats.serialization import blank
+from msnav.formats.topics import parse_sensors
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import LocalFrame
@@ -96,7 +97,7 @@ def test_settings_survive_the_trip_through_flat_parameters():
 def test_outside_poses_take_the_place_of_the_front_ends():
     def names(**topics):
         settings = load_settings(shared_file("config/live.yaml"), {"input": {"topics": topics}})
-        return [member.name for member in graph.navigation(settings, graph.parse_sensors("lidar, stereo"))]
+        return [member.name for member in graph.navigation(settings, parse_sensors("lidar, stereo"))]
 
     assert names() == ["lidar_node", "stereo_odometry", "stereo_bridge", "fusion_node", "ins_node"]
     assert names(lidar_pose="a", stereo_pose="b") == [
@@ -105,8 +106,8 @@ def test_outside_poses_take_the_place_of_the_front_ends():
         "fusion_node",
         "ins_node",
     ]
-    with pytest.raises(InputError, match="unknown radar"):
-        graph.parse_sensors("imu,radar")
+    with pytest.raises(InputError, match="'radar' is no sensor"):
+        parse_sensors("imu,radar")
 
 
 def run_laps(*messages):

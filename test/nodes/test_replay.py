@@ -18,7 +18,7 @@ from tf2_msgs.msg import TFMessage
 
 from msnav.formats.decode import stamp_of
 from msnav.formats.playback import open_playback
-from msnav.nodes import graph
+from msnav.nodes import graph, processes
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
 
@@ -98,6 +98,7 @@ def test_gnss_second_antenna_and_wheels_give_the_offline_result(msnav, aided_bag
     msnav("run", aided_bag, "--out", tmp_path / "offline")
     assert_same_result(tmp_path / "live", tmp_path / "offline")
     counts = metrics_of(tmp_path / "live")["counts"]
+    assert metrics_of(tmp_path / "live")["name"] == aided_bag.parent.name  # not "bag"
     assert all(counts[f"{stream}.fused"] > 10 for stream in ("gnss", "gnss2", "odometer", "stereo"))
 
 
@@ -123,13 +124,30 @@ def test_a_run_cut_short_keeps_a_marked_result_beside_the_earlier_one(aided_bag,
 def test_the_player_waits_for_a_subscriber_and_loops(aided_bag):
     playback = open_playback(aided_bag)
     player = graph.replay(playback, aided_bag, None, rate=8, loop=True)[0]
-    player.parameters["wait_for"] = ""
+    player.parameters.update(wait_for="", sensors=["imu", "gnss"])  # a list serves as well as text
     with Rig() as rig:
         rig.start(player)
         rig.until(lambda: "bag_player" in rig.status)
         samples = rig.record("imu", Imu)
         rig.until(lambda: sum(stamp_of(m) == playback.recording.span[0] for m in samples) >= 2)
     assert stamp_of(samples[0]) == playback.recording.span[0]
+
+
+def test_a_node_does_not_blame_the_network_while_the_player_waits_for_another(aided_bag):
+    members = {member.name: member for member in graph.replay(open_playback(aided_bag), aided_bag, None, 1)}
+    with Rig() as rig:
+        rig.start(members["bag_player"])
+        rig.until(lambda: "bag_player" in rig.status)
+        rig.start(members["ins_node"])
+        rig.until(lambda: "silent" in rig.said("ins_node"))
+        said = rig.said("ins_node")
+    assert "fusion_node is not running" in said and "/imu" not in said
+
+
+def test_an_argument_that_ros_cannot_parse_gets_one_message():
+    command = processes.command(graph.Member("bag_player", "bag_player"), "-p", "rate")
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 2 and "Check its arguments" in done.stderr and "Traceback" not in done.stderr
 
 
 def test_bad_input_gets_one_message_and_no_result(msnav, aided_bag, tmp_path):
@@ -143,15 +161,19 @@ def test_bad_input_gets_one_message_and_no_result(msnav, aided_bag, tmp_path):
 
 
 def test_a_replay_refuses_to_share_its_topics_with_a_real_sensor(msnav, aided_bag, tmp_path):
+    arguments = ("live", aided_bag.name, "--out", tmp_path / "out", "--sensors", "gnss")
     with Rig() as rig:
         rig.node.create_publisher(Imu, "imu", 1)
-        done = msnav("live", aided_bag, "--out", tmp_path / "out", code=2, env=rig.environment)
+        done = msnav(*arguments, code=2, env=rig.environment, cwd=aided_bag.parent)
     assert "Another node publishes /imu" in done.stderr
+    assert done.stderr.count("Using the settings") == 1
+    assert "/gnss/fix" in done.stderr and "/wheel/odometry" not in done.stderr
 
 
 def test_demo_runs_through_the_graph(msnav, tmp_path):
     done = msnav("demo", cwd=tmp_path)
     assert "node graph" in done.stderr and "Report: results/demo/report.html" in done.stdout
     metrics = metrics_of(tmp_path / "results/demo")
+    assert metrics["name"] == "demo"
     assert metrics["counts"]["lidar.scans"] == metrics["counts"]["played.points"] > 100
     assert metrics["accuracy"]["fused"]["horizontal_m"]["rmse"] < 1.0

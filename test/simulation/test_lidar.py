@@ -6,7 +6,7 @@ from msnav.errors import InputError
 from msnav.simulation import rays
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
-from msnav.simulation.scenes.materials import LABELS, is_ground
+from msnav.simulation.scenes.materials import LABELS
 from msnav.simulation.scenes.railway import sleepers
 
 EXACT = {"noise_m": 0, "dropout_share": 0}
@@ -97,7 +97,7 @@ def test_the_street_has_all_its_furniture_and_the_labels_fit_the_geometry():
     assert abs(points[(labels == "road") & (abs(points[:, 1]) < 6.9), 2]).max() < 0.01
     assert np.median(points[labels == "pavement", 2]) == pytest.approx(0.13, abs=0.01)
     assert abs(points[labels == "building", 1]).min() > 9.5
-    assert points[is_ground([LABELS.index(label) for label in labels]), 2].max() < 1.0
+    assert points[np.isin(labels, ("road", "pavement", "terrain")), 2].max() < 1.0
 
 
 def test_traffic_moves_and_can_be_switched_off():

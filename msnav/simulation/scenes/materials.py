@@ -6,18 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msnav.geometry.arrays import Array
-
-_GROUND = ("road", "pavement", "terrain", "ballast", "sleeper", "rail", "fastener")
 LABELS = (
-    *_GROUND,
+    *("road", "pavement", "terrain", "ballast", "sleeper", "rail", "fastener"),
     *("building", "pole", "vegetation", "barrier", "tunnel", "platform", "roof", "wire"),
     *("parked", "person", "traffic", "mesh"),
 )
-
-
-def is_ground(labels: Array) -> Array:
-    return np.asarray(labels) < len(_GROUND)
 
 
 class Material(NamedTuple):
