@@ -24,8 +24,9 @@ def demo(out: options.Out = Path("results/demo"), overwrite: options.Overwrite =
         drive = Path(folder, "demo")  # the result takes its name from this
         with progress_bar("Simulating a street") as progress:
             Simulation(load_scenario("demo")).write(drive, progress)
+        log.info("The first run also compiles, for a minute or two.")
         if ros_is_installed():
-            log.info("Fusing the drive in the ROS 2 node graph. The first run also compiles.")
+            log.info("Fusing the drive in the ROS 2 node graph.")
             live(drive, out, rate=0.0, overwrite=overwrite)
         else:
             log.info("ROS 2 is not installed, so the offline runner fuses the drive, with the same result.")

@@ -72,12 +72,14 @@ class BagSource(Source):
         roles = topics.IMAGE_ROLES if sensor == "stereo" else (_MAIN_ROLES[sensor],)
         role = next(role for role in roles if not self.candidates(role))
         kinds = topics.ROLES[role].types
-        if fitting := [name for name, kind in self.bag.types.items() if kind in kinds]:
+        taken = {*self.candidates("initial_state"), *self.candidates("reference")}  # these are no sensors
+        if fitting := [name for name, kind in self.bag.types.items() if kind in kinds and name not in taken]:
             return f"if one of {topics.listed(fitting)} is it, name that in input.topics.{role}"
         others = topics.listed(
             [f"{name} ({topics.short_type(c.type)})" for name, c in self.bag.topics.items()]
         )
-        return f"no topic is of type {topics.short_type(kinds[0])}. It holds {others}"
+        other = "other " * any(self.bag.types[name] in kinds for name in taken)
+        return f"no {other}topic is of type {topics.short_type(kinds[0])}. It holds {others}"
 
     def _choose(self, role: str) -> str:
         found = self.candidates(role)

@@ -8,6 +8,8 @@ from msnav.errors import InputError
 from msnav.formats.inspection import inspect_input
 from msnav.formats.recording import open_recording
 from msnav.measurements import ImuSample
+from msnav.simulation.drive import Simulation
+from msnav.simulation.scenario import load_scenario
 
 
 def test_one_call_lists_every_problem_and_writes_a_config_that_mends_what_it_can(msnav, tmp_path):
@@ -40,6 +42,12 @@ def test_a_profiler_is_recognised_and_control_characters_in_names_are_not_printe
     entries = [("/scan\x1b[2J", T0, made.cloud(profile[:, [2, 0, 1]].copy()))]
     said = inspect_input(made.mcap_file(tmp_path / "run.mcap", entries)).report()
     assert "2D profiler" in said and "\x1b" not in said
+
+
+def test_the_reference_is_not_offered_as_a_wheel(tmp_path):
+    Simulation(load_scenario("demo", duration_s=1, lidar=None, stereo=None)).write(tmp_path)
+    said = inspect_input(tmp_path).report()
+    assert "input.topics.reference: /reference" in said and "wheel_odometry" not in said
 
 
 def test_what_cannot_be_read_at_all_is_an_error(tmp_path):
