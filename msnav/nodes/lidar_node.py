@@ -6,6 +6,7 @@ from collections import Counter, deque
 from typing import Any
 
 from msnav.estimates import SegmentedScan
+from msnav.formats.topics import topic_name
 from msnav.lidar import odometry
 from msnav.measurements import ImuSample, OdometryUpdate, Scan
 from msnav.nodes import journal
@@ -28,6 +29,8 @@ class LidarNode(Shell):
         self._display = LidarDisplay(self, self.settings.frames.base)
         self.listen("imu", self._push, leads=True)
         self.listen("points", self._push)
+        # From a backlog, scans would otherwise overtake their samples, and be taken to have none.
+        self.spinner.eager.add(topic_name(self.settings, "imu"))
 
     def start(self) -> None:
         self._odometry = None

@@ -14,6 +14,7 @@ from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.node import Node
 
 _BATCH_S = 0.005  # then look again which topics have messages
+_MOST_IN_A_TURN = 500  # of an eager topic, so that a flood on it cannot shut the others out
 
 
 class Spinner:
@@ -21,6 +22,7 @@ class Spinner:
         self._node = node
         self._shape = (0, 0)
         self._wait_set: Any = None
+        self.eager: set[str] = set()  # topics whose whole queue is taken in one turn, not one message
         self.info: dict[str, Any] = {}  # the middleware's record of the message in hand
 
     def spin(self, timeout_s: float) -> bool:
@@ -53,9 +55,15 @@ class Spinner:
         """Take messages from the subscriptions in turn."""
         end = time.monotonic() + _BATCH_S
         while subscriptions:
-            subscriptions = [subscription for subscription in subscriptions if self._take(subscription)]
+            subscriptions = [subscription for subscription in subscriptions if self._turn(subscription)]
             if time.monotonic() > end:
                 return
+
+    def _turn(self, subscription: Any) -> bool:
+        """Returns whether more messages may be waiting."""
+        if subscription.topic in self.eager:
+            return all(self._take(subscription) for _ in range(_MOST_IN_A_TURN))
+        return self._take(subscription)
 
     def _take(self, subscription: Any) -> bool:
         taken = subscription.handle.take_message(subscription.msg_type, subscription.raw)

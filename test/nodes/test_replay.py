@@ -18,7 +18,9 @@ from tf2_msgs.msg import TFMessage
 
 from msnav.formats.decode import stamp_of
 from msnav.formats.playback import open_playback
+from msnav.formats.recording import open_recording
 from msnav.nodes import graph, processes
+from msnav.offline import process as run_offline
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
 
@@ -177,3 +179,7 @@ def test_demo_runs_through_the_graph(msnav, tmp_path):
     assert metrics["name"] == "demo"
     assert metrics["counts"]["lidar.scans"] == metrics["counts"]["played.points"] > 100
     assert metrics["accuracy"]["fused"]["horizontal_m"]["rmse"] < 1.0
+    # At full speed scans queue up in lidar_node, and must still be matched with their IMU samples.
+    Simulation(load_scenario("demo")).write(tmp_path / "drive")
+    offline = run_offline(open_recording(tmp_path / "drive", sensors="lidar")).tracks["lidar"].positions
+    assert np.loadtxt(tmp_path / "results/demo/lidar.tum")[:, 1:4] == pytest.approx(offline, abs=1e-5)
