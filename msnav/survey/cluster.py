@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 from msnav.errors import InputError
@@ -25,6 +26,16 @@ _WAIT_FOR_WORKER_S = 60
 def local_threads() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, MOST_THREADS)
+
+
+def require_shared(*paths: Path) -> None:
+    """For a task to call before it uses files of the command's."""
+    for path in paths:
+        if not os.access(path, os.R_OK):
+            raise InputError(
+                f"A Dask worker cannot read {path}. Put the inputs and --out on a file system that all "
+                "workers share, under the same paths and the same user."
+            )
 
 
 class Pool:
@@ -60,24 +71,42 @@ class Pool:
             return list(dask.threaded.get(graph, list(graph), pool=threads))
 
     def _on_cluster(self, calls: list[Any], progress: Progress) -> list[Any]:
-        from distributed import KilledWorker, as_completed
+        from distributed import as_completed
 
-        futures = [self._client.submit(call, pure=False) for call in calls]
-        numbers = {future.key: number for number, future in enumerate(futures)}
-        outcomes = {}
-        try:
-            for future in as_completed(futures, loop=self._client.loop):
-                outcomes[numbers[future.key]] = future.result()
-                progress(len(outcomes) / len(calls))
-        except KilledWorker:
-            raise InputError(
-                "Several Dask workers died on the same task. Give them more memory, and run again."
-            ) from None
-        except ModuleNotFoundError as error:
-            raise InputError(f"A Dask worker lacks {error.name}. Install msnav on every worker.") from None
-        finally:
-            self._client.cancel(futures)
+        client, outcomes = self._client, {}
+        with _explained(client):
+            futures = [client.submit(call, pure=False) for call in calls]
+            numbers = {future.key: number for number, future in enumerate(futures)}
+            try:
+                for future in as_completed(futures, loop=client.loop):
+                    outcomes[numbers[future.key]] = future.result()
+                    progress(len(outcomes) / len(calls))
+            finally:
+                if client.status == "running":
+                    client.cancel(futures)
         return [outcomes[number] for number in range(len(calls))]
+
+
+@contextmanager
+def _explained(client: Any) -> Iterator[None]:
+    """Turn the faults of a cluster into messages."""
+    from distributed import KilledWorker
+
+    try:
+        yield
+    except KilledWorker:
+        raise InputError(
+            "Several Dask workers died on the same task. Give them more memory, and run again."
+        ) from None
+    except ModuleNotFoundError as error:
+        raise InputError(f"A Dask worker lacks {error.name}. Install msnav on every worker.") from None
+    except Exception:  # which one depends on the moment, and on Dask's version
+        if client.status == "running":
+            raise
+        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # it closes with a traceback
+        raise InputError(
+            "The connection to the Dask scheduler was lost. Start the scheduler anew, and run again."
+        ) from None
 
 
 @contextmanager

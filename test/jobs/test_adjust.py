@@ -1,10 +1,12 @@
 """``msnav adjust`` from a bag to its result folder, and on real recordings."""
 
 import json
+from dataclasses import replace
 
 import laspy
 import numpy as np
 import pytest
+from made_cluster import loopback_cluster
 from made_surveys import errors, rms, suburb
 from scipy.spatial.transform import Rotation
 
@@ -100,12 +102,27 @@ def test_georeference_makes_the_same_cloud_from_the_result(survey, result):
     assert abs(ours.xyz - theirs.xyz).max() < 1e-3
 
 
-def test_passes_in_different_windows_are_tied_together(survey, result, tmp_path):
-    calibrated = (result[1] / "calibration.yaml").read_text()
+@pytest.fixture(scope="module")
+def windowed(survey, result, tmp_path_factory):
+    folder, calibrated = tmp_path_factory.mktemp("windowed"), (result[1] / "calibration.yaml").read_text()
     config = configured(
-        tmp_path, calibrated + "adjust: {window_s: 22, boresight_sigma_deg: 0, knot_spacing_s: 0.1}"
+        folder, calibrated + "adjust: {window_s: 22, boresight_sigma_deg: 0, knot_spacing_s: 0.1}"
     )
-    metrics = adjust_recording(Request(survey[1] / "bag", config), tmp_path / "out")
+    request = Request(survey[1] / "bag", config)
+    return request, adjust_recording(request, folder / "out"), folder / "out"
+
+
+def test_a_cluster_gives_the_local_result(windowed, tmp_path):
+    request, _, local = windowed
+    with loopback_cluster(tmp_path, processes=False) as cluster:
+        metrics = adjust_recording(replace(request, scheduler=cluster.scheduler_address), tmp_path / "out")
+        assert cluster.scheduler.n_tasks > metrics["windows"] > 1
+    for name in ("adjusted.tum", "calibration.yaml"):
+        assert (tmp_path / "out" / name).read_bytes() == (local / name).read_bytes()
+
+
+def test_passes_in_different_windows_are_tied_together(windowed):
+    metrics = windowed[1]
     before, after = (metrics["cloud"][name]["pass_height_difference_m"] for name in ("gnss_imu", "adjusted"))
     assert metrics["windows"] > 1 and after < min(0.5 * before, 0.008)
 

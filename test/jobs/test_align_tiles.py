@@ -6,7 +6,7 @@ import signal
 import laspy
 import numpy as np
 import pytest
-from distributed import LocalCluster
+from made_cluster import loopback_cluster
 from made_railway import drift, strew, write_pass
 
 from msnav.jobs.align.job import Job, run_job
@@ -31,12 +31,7 @@ def assert_same(one, other):
 
 
 def test_two_workers_give_the_local_result_though_one_is_killed(local, tmp_path):
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
-    with LocalCluster(n_workers=2, threads_per_worker=1, local_directory=str(tmp_path), **options) as cluster:
+    with loopback_cluster(tmp_path, n_workers=2) as cluster:
         doomed = [cluster.workers[0].pid]
 
         def kill_part_way(share):

@@ -16,7 +16,7 @@ from msnav.geometry.arrays import Array
 from msnav.jobs.align.inputs import Cloud
 from msnav.survey.align.store import TILE_M, VOXELS_M, Piece, Store, Tile
 from msnav.survey.align.voxels import SLICE_S, thin
-from msnav.survey.cluster import Pool
+from msnav.survey.cluster import Pool, require_shared
 
 # A row of a block's index: the level, the tile's two numbers, its rows in the block's file, and its times.
 _INDEX_COLUMNS = 7
@@ -26,11 +26,7 @@ _OVERRUN_S = 1.0  # points that are further outside their trajectory's times are
 def _thin_block(cloud: Cloud, folder: Path, first: int) -> tuple[Path, Array, Array]:
     """A block's file, its index, and its slices of time. A block that is already there is not made again."""
     file = folder / f"{first}.f32"
-    if not folder.is_dir() or not cloud.file.path.is_file():
-        raise InputError(
-            f"A Dask worker cannot see {cloud.file.path} or {folder}. "
-            "Put the inputs and --out on a file system that all workers share, under the same paths."
-        )
+    require_shared(cloud.file.path, folder)
     if not file.with_suffix(".npz").exists():
         rows, index, row_count = cloud.rows(cloud.file.read(first, BLOCK_POINTS)), [], 0
         usable = (

@@ -19,7 +19,7 @@ from msnav.survey.adjust.observations import Baselines, Survey, check_baselines
 from msnav.survey.adjust.patches import Patches, find_patches, good_thickness
 from msnav.survey.adjust.planes import Ties
 from msnav.survey.adjust.store import Chunk, Store
-from msnav.survey.cluster import Pool
+from msnav.survey.cluster import Pool, require_shared
 from msnav.survey.georeference import Georeferencer
 
 log = logging.getLogger("msnav.adjust")
@@ -154,6 +154,7 @@ def _extract(store: Store, scanner: Georeferencer, pool: Pool) -> tuple[Patches,
 
 
 def _patches_of(scanner: Georeferencer, block_s: float, thickness: float, chunk: Chunk) -> Patches:
+    require_shared(chunk.path)
     found = []
     for times, points, _ in chunk.blocks(block_s):
         positions, placed = scanner.place(times, points)
