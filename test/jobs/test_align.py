@@ -7,11 +7,11 @@ import laspy
 import numpy as np
 import pytest
 from made_railway import CORNER, START, drift, strew, write_cloud, write_pass
-from pyproj import Proj
+from pyproj import CRS, Proj
 from scipy.spatial import cKDTree
 
 from msnav.errors import InputError
-from msnav.formats import sbet
+from msnav.formats import crs, results, sbet
 from msnav.jobs.align.job import Job, run_job
 
 LENGTH = 100
@@ -137,6 +137,28 @@ def test_an_sbet_comes_back_as_an_sbet_and_a_cloud_may_be_in_feet(line, tmp_path
     found = np.c_[foot * np.column_stack(lambert(*np.degrees([longitude, latitude]))), height]
     assert rmse(found - shift - np.loadtxt(source.truth)[:, 1:4]) < 0.01
     assert rmse(laspy.read(tmp_path / "out/cloud.laz").xyz * foot - shift - source.true_points) < 0.01
+
+
+def test_a_truth_may_be_in_the_map_frame_of_a_result_folder_but_not_in_any_other(tmp_path):
+    source = write_pass(tmp_path / "source", strew(24, 1), drift, "EPSG:28992")
+    reference = write_pass(tmp_path / "reference", strew(24, 2), crs="EPSG:28992").cloud
+    frame, result = crs.frame_at(CRS("EPSG:28992"), CORNER), tmp_path / "result"
+    result.mkdir()
+    results.write_metrics(result, {"format_version": 1, "origin": results.origin_of(frame)})
+    for given, in_map in ((source.trajectory, result / "fused.tum"), (source.truth, tmp_path / "map.tum")):
+        poses = np.loadtxt(given)
+        poses[:, 0] += 1e9 + 315_964_800 - 18  # from adjusted standard GPS time to Unix time
+        poses[:, 1:4] = crs.Projection(frame, CRS("EPSG:28992")).to_local(poses[:, 1:4])
+        np.savetxt(in_map, poses, "%.9f")
+    for truth in (tmp_path / "map.tum", source.truth):
+        job = Job([source.cloud], [result], reference, "rigid", truths=[truth])
+        before = run_job(job, tmp_path / truth.stem)["ate_m"]["before"]["rmse"]
+        assert before == pytest.approx(ate(source.trajectory, source), abs=0.005)
+    poses = np.loadtxt(source.truth)
+    poses[:, 1:4] -= CORNER
+    np.savetxt(source.truth, poses, "%.9f")
+    with pytest.raises(InputError, match="must be in the cloud's CRS"):
+        run_job(Job([source.cloud], [source.trajectory], reference, truths=[source.truth]), tmp_path / "out")
 
 
 def test_a_consensus_follows_the_accuracy_files_and_beats_the_best_run(tmp_path):

@@ -27,6 +27,7 @@ log = logging.getLogger("msnav.align")
 
 _SAMPLES, _SAMPLE_POINTS = 8, 2000  # places in a file that are looked at before the work starts
 _LONGEST_RANGE_M = 10_000.0  # of an airborne scanner
+_FARTHEST_TRUTH_M = 1000.0  # from the trajectory; one that lies farther is in other coordinates
 _FAR_AHEAD_M = 100.0  # points that lie mostly this far along the track from the vehicle have a wrong time
 
 
@@ -223,4 +224,17 @@ def _truth(path: Path, run: Run) -> tuple[Array, Trajectory]:
     truth, space = read_track(path), run.cloud.space
     if truth.frame and not space.frame and not run.track.frame:
         raise InputError(f"{path}: give the truth as {run.track.path} is given, as TUM in the cloud's CRS.")
-    return _since_start(truth.trajectory.stamps, truth, run.track, path), space.poses(truth)
+    seconds = _since_start(truth.trajectory.stamps, truth, run.track, path)
+    readings = [truth]
+    if not truth.frame and run.track.path.is_dir():  # a result's own TUM files are in its `map`
+        readings.append(replace(truth, frame=run.track.frame))
+    shared = np.clip(seconds, 0.0, run.seconds[-1]) == seconds
+    for reading in reversed(readings):
+        poses = space.poses(reading)
+        apart = np.linalg.norm(poses.positions - run.places_at(seconds), axis=1)[shared]
+        if not len(apart) or np.median(apart) < _FARTHEST_TRUTH_M:
+            return seconds, poses
+    raise InputError(
+        f"{path} lies {np.median(apart):,.0f} m from {run.track.path}. Give this run's truth; a TUM file "
+        "must be in the cloud's CRS, or in the map frame of the result folder given as --trajectory."
+    )
