@@ -161,6 +161,16 @@ def test_a_truth_may_be_in_the_map_frame_of_a_result_folder_but_not_in_any_other
         run_job(Job([source.cloud], [source.trajectory], reference, truths=[source.truth]), tmp_path / "out")
 
 
+def test_what_an_earlier_result_leaves_behind_is_named_and_kept(tmp_path, caplog):
+    source, out = write_pass(tmp_path / "source", strew(20, 1, 20)), tmp_path / "out"
+    (out / "1_a").mkdir(parents=True)
+    for name in ("1_a/corrections.csv", "trajectory.out", "cloud.laz", "notes.txt"):
+        (out / name).write_text("earlier")
+    run_job(Job([source.cloud], [source.trajectory], source.cloud, "rigid"), out, overwrite=True)
+    assert "also holds 1_a, trajectory.out, not from this job" in caplog.text
+    assert (out / "trajectory.out").read_text() == "earlier"
+
+
 def test_a_consensus_follows_the_accuracy_files_and_beats_the_best_run(tmp_path):
     sizes, runs, stated = (0.05, 0.05, 0.05, 0.05, 0.5), [], []
     for i, size in enumerate(sizes):

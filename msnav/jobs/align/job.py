@@ -176,12 +176,20 @@ def run_job(
             metrics = _metrics(job, outcomes, names, notes)
             write_metrics(staging, metrics)
             report.write_report(staging / "report.html", outcomes, metrics)
-            with result_folder(
-                out, job.inputs, overwrite
-            ) as folder:  # only now: a stopped job leaves no part
-                for path in staging.iterdir():
-                    path.rename(folder / path.name)
+            _publish(staging, out, job, overwrite)
     return plain(metrics)
+
+
+def _publish(staging: Path, out: Path, job: Job, overwrite: bool) -> None:
+    """Only at the very end, so that a stopped job leaves no part of a result."""
+    written = {path.name for path in staging.iterdir()}
+    with result_folder(out, job.inputs, overwrite) as folder:
+        for name in written:
+            (staging / name).rename(folder / name)
+    alike = [*out.glob("cloud.laz"), *out.glob("trajectory.*"), *out.glob("corrections.csv")]
+    alike += [path.parent for path in out.glob("[0-9]*_*/corrections.csv")]
+    if stale := sorted({path.name for path in alike} - written):
+        log.warning("%s also holds %s, not from this job. Remove what is stale.", out, ", ".join(stale))
 
 
 def _metrics(job: Job, outcomes: list[Outcome], names: list[str], notes: list[str]) -> dict[str, Any]:
