@@ -13,6 +13,7 @@ from msnav.errors import InputError
 from msnav.formats import kitti
 from msnav.formats.config import updated
 from msnav.formats.recording import Recording, open_recording
+from msnav.formats.topics import parse_sensors
 from msnav.geometry.timescales import SECOND
 from msnav.measurements import Scan
 from msnav.settings import Settings
@@ -40,7 +41,7 @@ class Inputs:
 
 
 def open_inputs(request: Request) -> Inputs:
-    asked = {word.strip().lower() for word in (request.sensors or "").split(",") if word.strip()}
+    asked = parse_sensors(request.sensors, "--sensors") if request.sensors else frozenset()
     if others := sorted(asked - {*SENSORS}):
         raise InputError(f"--sensors: adjust cannot use {others[0]}. Choose from {','.join(SENSORS)}.")
     if asked and "gnss" not in asked:
