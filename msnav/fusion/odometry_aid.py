@@ -42,10 +42,12 @@ class OdometryAid:
         self._map_from_source = Pose.identity()
         self._rejected_since: int | None = None
 
+        self._free_noises(name)
+
         drift = math.radians(settings.drift_deg_km) * 1e-3
         mounting = [math.radians(settings.mounting_sigma_deg)] * 3
         sigmas = (
-            models.WANDER_SIGMA,
+            models.WANDER_SIGMA * math.sqrt(ins.kalman.gains[gains + layout.WANDER]),
             settings.scale_ppm * 1e-6,
             *mounting,
             *[drift] * 3,
@@ -57,7 +59,6 @@ class OdometryAid:
         kalman.carried = np.append(kalman.carried, first + layout.CLONE_POSITION)
         ins.walk[first + layout.MOUNTING : first + layout.MOUNTING + 3] = MOUNTING_WALK**2
         ins.walk[first + layout.DRIFT : first + layout.DRIFT + 3] = drift**2 / DRIFT_TIME
-        self._free_noises(name)
 
     def _free_noises(self, name: str) -> None:
         noise, gains, (shift, turn, wander) = self._ins.noise, self._gains, _WALKS[name]
