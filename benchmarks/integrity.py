@@ -11,7 +11,7 @@ import argparse
 from collections.abc import Iterator
 
 import numpy as np
-from lidar_peers import print_table
+from tables import print_table
 
 from msnav.formats.config import load_settings
 from msnav.geometry.arrays import Array

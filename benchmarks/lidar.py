@@ -12,8 +12,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from lidar_peers import KissIcp, Method, Msnav, RkoLio, Vgicp, chatter_to_stderr, feed, print_table
+from lidar_peers import KissIcp, Method, Msnav, RkoLio, Vgicp, chatter_to_stderr, feed
 from scipy.spatial import cKDTree
+from tables import print_table
 
 from msnav.evaluation.metrics import compare, score
 from msnav.formats.config import load_settings

@@ -12,7 +12,8 @@ import argparse
 from collections.abc import Iterator
 
 import numpy as np
-from lidar_peers import KissIcp, Method, Msnav, RkoLio, feed, print_table
+from lidar_peers import KissIcp, Method, Msnav, RkoLio, feed
+from tables import print_table
 
 from msnav.evaluation.metrics import compare, score
 from msnav.formats.config import load_settings

@@ -170,9 +170,3 @@ def feed(methods: Iterable[Method], measurements: Iterable[object]) -> None:
         for measurement in measurements:
             for method in methods if isinstance(measurement, ImuSample | Scan) else ():
                 method.push(measurement)
-
-
-def print_table(header: list[str], rows: Iterable[Iterable[object]]) -> None:
-    print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header), flush=True)
-    for row in rows:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)

@@ -13,7 +13,7 @@ imu:
   accel_noise_ug_rt_hz: 200.0
   accel_bias_ug: 500.0
   accel_bias_stability_ug: 500.0
-  accel_scale_ppm: 4000.0
+  accel_scale_ppm: 1000.0
   clock_sigma_s: 0.01
 vehicle:
   # The direction in which the car travels, as the IMU sees it. The pitch changes with the load.
@@ -25,4 +25,5 @@ fusion:
   # The first OXTS record's velocity is late too, and after a loss of GNSS it can be far off.
   start_sigma: {position_m: 0.3, velocity_m_s: 1.0, tilt_deg: 0.1, heading_deg: 0.6}
   lidar: {mounting_sigma_deg: 0.2, scale_ppm: 1000.0, drift_deg_km: 2.0}
-  stereo: {mounting_sigma_deg: 0.6}
+  # The rig is well calibrated. With more freedom, a SLAM system's passing error is taken for a lasting one.
+  stereo: {mounting_sigma_deg: 0.6, scale_ppm: 2000.0}

@@ -27,6 +27,7 @@ DRIFT_TIME = 200.0  # seconds in which a steady drift may change by its own size
 # Drift builds up over minutes, which the noise estimator's few seconds understate: hence the floors.
 _WALKS = {"lidar": ((0.03, 1.0), (0.3, 1.0), (0.02, 0.1)), "stereo": ((1.0, 9.0), (2.0, 2.0), (1.0, 16.0))}
 _LEAST_JITTER, _MOST_NOISE = 0.02, 1e4
+_STEADY_PPM = 1000.0  # what a good LiDAR odometry holds its scale to
 _NO_COVARIANCE = np.zeros((6, 6))
 
 
@@ -66,7 +67,7 @@ class OdometryAid:
             shift = (1.0, shift[1])
         # A source that is said to hold its scale or its attitude better than usual also wanders less.
         usual = getattr(FusionSettings(), name)
-        steady = min(self._settings.scale_ppm / usual.scale_ppm, 1.0) ** 2
+        steady = min(self._settings.scale_ppm / _STEADY_PPM, 1.0) ** 2
         straight = min(max(self._settings.drift_deg_km / usual.drift_deg_km, 0.1), 1.0) ** 2
         noise.free(gains + layout.WALK, 3, shift[0], _MOST_NOISE, shift[1])
         noise.free(gains + layout.WALK + 3, 3, straight * turn[0], _MOST_NOISE, straight * turn[1])

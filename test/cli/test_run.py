@@ -79,6 +79,27 @@ def test_long_drives_beat_the_published_cascade(drive, number, published):
     assert (score_poses(folder, folder / "stereo_poses.tum")[1][:2] < published).all()
 
 
+@pytest.mark.parametrize("rate", [100, 10])
+@pytest.mark.parametrize(
+    ("day", "number", "better"),
+    [("2011_10_03", 42, (6.31, 2.06)), ("2011_09_30", 34, (1.62, 1.29)), ("2011_09_30", 27, (0.59, 0.20))],
+)
+def test_fusion_stays_near_an_input_that_is_hard_to_beat(drive, day, number, better, rate):
+    folder = drive(day, number)
+    files = {f"{source}_poses": folder / f"{source}_poses.tum" for source in ("lidar", "stereo")}
+    imu = folder / "imu_100hz.csv" if rate == 100 else None
+    track = process(open_recording(folder, imu=imu, **files)).fused.trajectory
+    assert (score(folder, track.stamps * 1e-9, track.positions, track.quaternions)[:2] / better <= 1.25).all()
+
+
+def test_stereos_scale_error_in_one_turn_is_not_carried_down_the_motorway(msnav, drive, tmp_path):
+    folder = drive("2011_10_03", 42)
+    msnav("run", folder, "--stereo-poses", folder / "stereo_poses.tum", "--out", tmp_path)
+    assert score_file(folder, tmp_path / "fused.tum")[0] < 1.5 * 22.64
+    accuracy = json.loads((tmp_path / "metrics.json").read_text())["accuracy"]
+    assert accuracy["fused"]["within_3_sigma"]["position"] >= 0.95
+
+
 def test_the_run_goes_on_with_lidar_when_the_stereo_poses_stop(drive, tmp_path):
     folder = drive("2011_10_03", 42)
     (tmp_path / "half.tum").write_text(
