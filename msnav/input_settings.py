@@ -26,7 +26,11 @@ def _axes_matrix(letters: str) -> Array:
 
 
 def _topic(what: str) -> Any:
-    return Field(None, max_length=256, description=f"Topic of {what}. Unset: found. Empty: not used.")
+    return Field(
+        None,
+        max_length=256,
+        description=f"Topic of {what}. Unset: found in a bag; live, its usual name. Empty: not used.",
+    )
 
 
 def _offset(what: str) -> Any:

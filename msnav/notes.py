@@ -13,13 +13,15 @@ class _Notes(logging.Handler):
         self.notes: list[str] = []
 
     def emit(self, record: logging.LogRecord) -> None:
+        if getattr(record, "passing", False):
+            return
         if len(self.notes) < _MOST and record.getMessage() not in self.notes:
             self.notes.append(record.getMessage())
 
 
 @contextmanager
 def noted() -> Iterator[list[str]]:
-    """Yield a list that fills with the messages logged inside the block."""
+    """Yield a list that fills with the messages logged inside the block, but for those marked ``passing``."""
     handler, logger = _Notes(), logging.getLogger("msnav")
     logger.addHandler(handler)
     try:

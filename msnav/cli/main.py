@@ -1,5 +1,7 @@
 """The entry point. Subcommands import the heavy libraries when they run, so that --help is instant."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -63,6 +65,7 @@ class _Console(logging.Handler):
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are small; BLAS threads only spin
+    atexit.register(gc.freeze)  # else Python spends half a second on collecting what it is about to drop
     logger = logging.getLogger("msnav")
     logger.setLevel(logging.INFO)
     logger.addHandler(_Console())

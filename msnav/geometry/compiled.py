@@ -4,6 +4,7 @@ Importing this module also lets kernels call the scalar functions of ``rotations
 stay plain Python elsewhere, so that code with no kernels of its own starts without loading Numba.
 """
 
+import logging
 import sys
 import time
 from collections.abc import Callable
@@ -15,12 +16,15 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.extending import register_jitable
 
 from msnav.geometry import rotations, wgs84
 from msnav.geometry.arrays import Array
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+log = logging.getLogger(__name__)
 
 for _function in (
     rotations.skew,
@@ -49,6 +53,23 @@ def _spare_numba_its_blas_probe() -> None:
 
 
 _spare_numba_its_blas_probe()
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Says why the user is waiting. A kernel that is loaded from the cache raises no event."""
+
+    said = False
+
+    def on_start(self, _: event.Event) -> None:
+        if not self.said:
+            self.said = True
+            log.info("Compiling, which may take a minute. Later runs need not.", extra={"passing": True})
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 @cache
