@@ -16,9 +16,12 @@ from pathlib import Path
 
 import numpy as np
 
+from msnav.fusion.navigator import warm_up
+from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
+from msnav.survey.georeference import Georeferencer
 
 SPEED_M_S = 5.0
 START_M = 660_000.97
@@ -117,7 +120,14 @@ def run_command(folder):
     return time.perf_counter() - began, cpu, kilobytes / 1024.0
 
 
+def compile_kernels(simulation):
+    """Fill Numba's cache, so that the command is not timed while it compiles."""
+    warm_up()
+    Georeferencer(simulation.truth.trajectory, Pose.identity()).place(np.zeros(1), np.zeros((1, 3)))
+
+
 def measure(simulation, folder):
+    compile_kernels(simulation)
     wall, cpu, megabytes = run_command(folder)
     figures = json.loads((folder / "result" / "mileage.json").read_text())
     table = np.loadtxt(folder / "result" / "mileage.csv", delimiter=",", skiprows=1, usecols=(0, 2, 3))

@@ -44,6 +44,10 @@ def number(value: Any, factor: float = 1.0) -> str:
     return f"{value:.{max(2 - math.floor(math.log10(abs(value))), 0)}f}"
 
 
+def millimetres(metres: float | None) -> str:
+    return MISSING if metres is None else f"{1e3 * metres:.1f}"
+
+
 def percent(share: float | None) -> str:
     """Rounded down, so that 100 means all."""
     return MISSING if share is None else f"{math.floor(1000 * share + 1e-9) / 10:.1f}"

@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 from msnav.evaluation import charts
 from msnav.evaluation.metrics import Figures
 from msnav.evaluation.page import Page
+from msnav.evaluation.wording import millimetres
 from msnav.geometry.trajectory import Trajectory
 from msnav.jobs.adjust import wording
-from msnav.jobs.adjust.wording import STAGES, millimetres
+from msnav.jobs.adjust.wording import STAGES
 from msnav.survey.adjust.quality import VOXEL_M, Quality
 from msnav.survey.adjust.workflow import Adjustment
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from msnav.evaluation.metrics import Figures
+from msnav.evaluation.wording import millimetres
 
 STAGES = {"smoothed": "Smoother", "gnss_imu": "Adjusted on GNSS and IMU", "adjusted": "Adjusted"}
 CLOUD_HEADER = (
@@ -16,10 +17,6 @@ _PARTS = {
     "lever_arm_m": ("First antenna", "m", 4),
     "second_lever_arm_m": ("Second antenna", "m", 4),
 }
-
-
-def millimetres(metres: float | None) -> str:
-    return "-" if metres is None else f"{1e3 * metres:.1f}"
 
 
 def cloud_rows(metrics: Figures) -> list[list[str]]:

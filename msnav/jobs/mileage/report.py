@@ -16,6 +16,7 @@ from msnav.evaluation import charts
 from msnav.evaluation.metrics import Figures
 from msnav.evaluation.page import Page
 from msnav.evaluation.publish import write_run
+from msnav.evaluation.wording import millimetres
 from msnav.formats.results import plain
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
@@ -67,8 +68,8 @@ def summary(figures: Figures) -> str:
         lines.append("  not corrected by fasteners: this is the odometer's mileage")
     for kind in ("control", "check"):
         if found := figures[f"{kind}_points"]:
-            rms = ", ".join(f"{_millimetres(found['rms'][axis])} {axis[:-2]}" for axis in _AXES)
-            largest = _millimetres(found["max_m"])
+            rms = ", ".join(f"{millimetres(found['rms'][axis])} {axis[:-2]}" for axis in _AXES)
+            largest = millimetres(found["max_m"])
             lines.append(f"  {len(found['points'])} {kind} points, mm: RMS {rms}; largest {largest}")
     return "\n".join(lines)
 
@@ -171,7 +172,7 @@ def _page(outcome: Outcome, figures: Figures) -> Page:
         page.banner("Fasteners corrected nothing: this is the odometer's mileage.")
     tiles = [(str(count), f"sleepers {state}") for state, count in figures["sleepers"].items()]
     if check := figures["check_points"]:
-        tiles.append((f"{_millimetres(check['max_m'])} mm", "largest difference at a check point"))
+        tiles.append((f"{millimetres(check['max_m'])} mm", "largest difference at a check point"))
     page.tiles([*tiles, (str(len(figures["doubts"])), "stretches in doubt")])
     page.section("Correction", "Against the distance from IMU and odometer. Stretches in doubt are shaded.")
     page.picture(charts.render(_plot, outcome), "The correction along the track")
@@ -189,7 +190,7 @@ def _page(outcome: Outcome, figures: Figures) -> Page:
             ]
             page.table(
                 ("Name", "Mileage", "North", "East", "Height"),
-                [(p["name"], p["mileage"], *(_millimetres(p[axis]) for axis in _AXES)) for p in points],
+                [(p["name"], p["mileage"], *(millimetres(p[axis]) for axis in _AXES)) for p in points],
             )
     page.section("Notes", "The trajectory and its error bounds are in report.html.")
     page.bullets(outcome.run.notes)
@@ -222,7 +223,3 @@ def _write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[obje
 def _time(stamp: int) -> str:
     whole, fraction = divmod(int(stamp), SECOND)
     return f"{whole}.{fraction // 1000:06d}"
-
-
-def _millimetres(metres: float | None) -> str:
-    return "n/a" if metres is None else f"{1000.0 * metres:.1f}"
