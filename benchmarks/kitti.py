@@ -36,6 +36,7 @@ DRIVES = {
 }
 TRACKS = ("lidar", "stereo", "fused")
 RMSES = ("horizontal_m", "up_m")
+TIMINGS = 3
 STRETCH = 1200  # frames
 
 
@@ -89,9 +90,11 @@ def drives(data: Path) -> None:
     found = {}
     for rate in (100, 10):
         for name, folder in DRIVES.items():
-            found[name, rate] = run = fuse_poses(data / "kitti" / folder, rate)
+            runs = [fuse_poses(data / "kitti" / folder, rate) for _ in range(TIMINGS)]
+            found[name, rate] = run = runs[0]
             pairs = ("{:.2f} / {:.2f}".format(*pair) for pair in (*run.rmse, run.ratios))
-            times = (run.seconds, command_seconds(data / "kitti" / folder, rate))
+            whole = [command_seconds(data / "kitti" / folder, rate) for _ in runs]
+            times = np.median([[again.seconds for again in runs], whole], axis=1)
             speeds = (f"{run.driven_s / seconds:.0f} x" for seconds in times)
             row(name, f"{rate} Hz", *pairs, f"{100 * run.within:.0f} %", *speeds)
         mean = geometric_mean([found[name, rate].ratios for name in DRIVES])

@@ -5,18 +5,18 @@ stay plain Python elsewhere, so that code with no kernels of its own starts with
 """
 
 import logging
-import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 
 from msnav.geometry import rotations, wgs84
@@ -41,18 +41,14 @@ for _function in (
     register_jitable(_function)
 
 
-def _spare_numba_its_blas_probe() -> None:
-    """Numba imports scipy.linalg just to see if there is a BLAS: 0.2 s of every process's start."""
-    probe = "scipy.linalg.cython_blas"
-    if probe not in sys.modules:
-        sys.modules[probe] = cast(Any, None)  # makes that one import fail
-        try:
-            import_module("numba.np.arraymath")
-        finally:
-            del sys.modules[probe]
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """Numba sets up its whole compiler before it reads its cache: 0.3 s that cached code has no use for."""
 
-
-_spare_numba_its_blas_probe()
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(AttributeError, OSError):  # these are Numba's internals, so the usual way stands by
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
+        return super().load_overload(sig, target_context)
 
 
 class _Notice(event.Listener):  # type: ignore[misc]
@@ -89,7 +85,10 @@ def _drop_stale_code(folder: Path) -> None:
 def kernel(function: Function) -> Function:
     """Compile on first use, and keep the machine code on disk."""
     _drop_stale_code(Path(function.__code__.co_filename).parent)
-    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    compiled: Any = numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    if type(getattr(compiled, "_cache", None)) is FunctionCache:
+        compiled._cache.__class__ = _Cache
+    return cast(Function, compiled)
 
 
 # Numba's own `@` calls BLAS, which is slower at these sizes and makes every process import SciPy.
