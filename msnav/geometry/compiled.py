@@ -59,7 +59,7 @@ class _Notice(event.Listener):  # type: ignore[misc]
     def on_start(self, _: event.Event) -> None:
         if not self.said:
             self.said = True
-            log.info("Compiling, which may take a minute. Later runs need not.", extra={"passing": True})
+            log.info("Compiling, for a minute or two. Later runs start at once.", extra={"passing": True})
 
     def on_end(self, _: event.Event) -> None:
         pass
