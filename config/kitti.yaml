@@ -1,5 +1,5 @@
 # The KITTI car, with an OxTS RT3003. Applied to every KITTI drive; --config overrides single keys.
-# The figures were set on the five long drives in docs/fusion.md, the same for all of them.
+# The figures were set on the five long drives in docs/kitti.md, the same for all of them.
 input:
   time_offset_s:
     imu: -0.058  # the RT3003's rates and forces come this much later than the LiDAR and the cameras
