@@ -200,7 +200,8 @@ class Filter:
         """Fuse a measurement unless the gate rejects it. One tied to the Earth is not ``relative``."""
         (residual, jacobian, noise), (soft, hard), tape = measured, gate, self.tape
         carried = self.carried if relative else _NO_PLACES
-        page = tape.page_for(residual.size + 2 * jacobian.size + noise.size + groups.size + carried.size)
+        gain_size = len(residual) * len(self.values)
+        page = tape.page_for(residual.size + 2 * gain_size + noise.size + groups.size + carried.size)
         distance, log_density, tape.end = _update(
             self.values, self.covariance, residual, jacobian, noise, groups, self.gains,
             self.turning, carried, soft, hard, page, tape.end,
