@@ -18,6 +18,12 @@
   </transport_descriptors>
   <participant profile_name="msnav" is_default_profile="true">
     <rtps>
+      <!-- A node that misses the first greetings waits for the next, which by default is 3 s later. -->
+      <builtin>
+        <discovery_config>
+          <leaseAnnouncement><sec>0</sec><nanosec>500000000</nanosec></leaseAnnouncement>
+        </discovery_config>
+      </builtin>
       <userTransports>
         <transport_id>msnav_shm</transport_id>
         <transport_id>msnav_udp</transport_id>

@@ -13,6 +13,11 @@
   </transport_descriptors>
   <participant profile_name="msnav" is_default_profile="true">
     <rtps>
+      <builtin>
+        <discovery_config>
+          <leaseAnnouncement><sec>0</sec><nanosec>500000000</nanosec></leaseAnnouncement>
+        </discovery_config>
+      </builtin>
       <userTransports>
         <transport_id>msnav_shm</transport_id>
       </userTransports>
