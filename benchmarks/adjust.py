@@ -26,14 +26,14 @@ import numpy as np
 import yaml
 from scipy.spatial.transform import Rotation
 
-from msnav.formats import las
+from msnav.core.measurements import GnssFix, Scan
+from msnav.core.schema import Extrinsic
+from msnav.formats.drop_log import DropLog
 from msnav.formats.recording import open_recording, read_gnss
-from msnav.formats.tally import Tally
-from msnav.formats.tum import read_trajectory
+from msnav.formats.survey import las
+from msnav.formats.text.tum import read_trajectory
 from msnav.geometry.trajectory import Trajectory
 from msnav.geometry.wgs84 import LocalFrame
-from msnav.measurements import GnssFix, Scan
-from msnav.schema import Extrinsic
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
 from msnav.survey.adjust.quality import Sample
@@ -185,7 +185,7 @@ def real(folder: Path, options: argparse.Namespace) -> None:
     data = Path(os.environ["MSNAV_TEST_DATA"])
     files = ("--imu", data / "rtk_car/imu.csv", "--gnss", data / "rtk_car/gnss.pos")
     fixes = [
-        fix for fix in read_gnss(data / "rtk_car/gnss.pos", Tally(quiet=True)) if isinstance(fix, GnssFix)
+        fix for fix in read_gnss(data / "rtk_car/gnss.pos", DropLog(quiet=True)) if isinstance(fix, GnssFix)
     ]
     misses: dict[str, list[np.ndarray]] = {"smoothed": [], "adjusted": []}
     for first in (45, 60):  # together, these withhold every fix of the drive once

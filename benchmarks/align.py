@@ -18,8 +18,8 @@ from pathlib import Path
 import laspy
 import numpy as np
 
-from msnav.formats.las import LasFile
-from msnav.formats.tracks import read_track
+from msnav.formats.survey.las import LasFile
+from msnav.formats.survey.tracks import read_track
 from msnav.jobs.align.export import corrected_poses
 from msnav.jobs.align.inputs import Cloud, common_space, open_run
 from msnav.jobs.align.thinning import build_store

@@ -19,10 +19,10 @@ from pathlib import Path
 import numpy as np
 from tables import row, table
 
+from msnav.core.measurements import GnssFix
 from msnav.formats.recording import open_recording
 from msnav.fusion.navigator import warm_up
 from msnav.fusion.settings import FusionSettings
-from msnav.measurements import GnssFix
 from msnav.offline import process
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "test"))

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 from pyproj import Transformer
 
-from msnav.formats import crs, las
-from msnav.formats.scanner import open_scanner
-from msnav.formats.tracks import read_track
+from msnav.formats.survey import crs, las
+from msnav.formats.survey.scanner import open_scanner
+from msnav.formats.survey.tracks import read_track
 from msnav.geometry.timescales import SECOND
 from msnav.jobs.georeference import georeference_file
 from msnav.simulation.drive import Simulation

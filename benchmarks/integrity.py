@@ -13,12 +13,12 @@ from collections.abc import Iterator
 import numpy as np
 from tables import print_table
 
+from msnav.core.measurements import OdometryUpdate
 from msnav.formats.config import load_settings
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.lidar.odometry import LidarOdometry
-from msnav.measurements import OdometryUpdate
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
 

@@ -21,7 +21,7 @@ from tables import row, table
 
 from msnav.evaluation import assessment
 from msnav.evaluation.metrics import Errors
-from msnav.formats.kitti import read_stamps
+from msnav.formats.kitti.drive import read_stamps
 from msnav.formats.recording import open_recording
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND

@@ -16,6 +16,7 @@ from lidar_peers import KissIcp, Method, Msnav, RkoLio, Vgicp, chatter_to_stderr
 from scipy.spatial import cKDTree
 from tables import print_table
 
+from msnav.core.measurements import ImuSample, Scan
 from msnav.evaluation.metrics import compare, score
 from msnav.formats.config import load_settings
 from msnav.formats.recording import open_recording
@@ -27,7 +28,6 @@ from msnav.lidar.deskew import Sweep
 from msnav.lidar.features import GROUND
 from msnav.lidar.segmentation import label_scan, segment
 from msnav.lidar.settings import LidarSettings
-from msnav.measurements import ImuSample, Scan
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
 

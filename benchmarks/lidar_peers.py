@@ -14,12 +14,12 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from msnav.core.measurements import ImuSample, Scan
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.trajectory import Trajectory
 from msnav.lidar.odometry import LidarOdometry, warm_up
 from msnav.lidar.settings import LidarSettings
-from msnav.measurements import ImuSample, Scan
 
 
 class Method:

@@ -20,9 +20,9 @@ from ros_rig import Rig  # isort: split
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import Imu
 
-from msnav.formats.bag_writer import BagWriter
+from msnav.core.measurements import ImuSample
+from msnav.formats.bags.writer import BagWriter
 from msnav.formats.recording import open_recording
-from msnav.measurements import ImuSample
 
 DRIVE = "kitti/2011_09_26/2011_09_26_drive_0005_sync"
 MSNAV = [sys.executable, "-m", "msnav"]

@@ -4,7 +4,7 @@ import os
 import time
 from pathlib import Path
 
-from msnav.formats import yolo
+from msnav.formats.survey import yolo
 from msnav.survey.fasteners.boxes import score
 from msnav.survey.fasteners.detector import Detector
 

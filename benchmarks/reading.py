@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 from rosbags.highlevel import AnyReader
 
-from msnav.formats.bag_writer import BagWriter
-from msnav.formats.decode import Decoder
-from msnav.formats.encode import Encoder
+from msnav.core.measurements import Scan
+from msnav.formats.bags.writer import BagWriter
+from msnav.formats.messages.decode import Decoder
+from msnav.formats.messages.encode import Encoder
+from msnav.formats.messages.serialization import blank
 from msnav.formats.recording import open_recording
-from msnav.formats.serialization import blank
-from msnav.measurements import Scan
 from msnav.settings import Settings
 
 SAMPLES, POINTS, CLOUDS = 720_000, 120_000, 200

@@ -9,8 +9,10 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from msnav.measurements import SENSORS
-from msnav.nodes import dds, graph, journal, processes
+from msnav.core.measurements import SENSORS
+from msnav.nodes import graph
+from msnav.nodes.replay import journal, processes
+from msnav.nodes.runtime import dds
 from msnav.settings import Settings
 
 RUNS = 3

@@ -19,12 +19,12 @@ from pathlib import Path
 import cv2
 import numpy as np
 
+from msnav.core.measurements import ImuSample, Scan, SlamPose, StereoPair
 from msnav.formats.recording import open_recording
 from msnav.geometry import rotations
 from msnav.geometry.pose import Pose
 from msnav.geometry.trajectory import Trajectory
 from msnav.lidar.odometry import LidarOdometry
-from msnav.measurements import ImuSample, Scan, SlamPose, StereoPair
 from msnav.stereo.bridge import PoseBridge
 from msnav.stereo.odometry import StereoOdometry
 

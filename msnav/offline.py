@@ -10,13 +10,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Protocol
 
-from msnav.collector import Collector
-from msnav.errors import InputError
-from msnav.estimates import Run, SegmentedScan
-from msnav.fusion.navigator import Navigator
-from msnav.fusion.sequencer import Aiding
-from msnav.geometry.timescales import SECOND
-from msnav.measurements import (
+from msnav.core.estimates import SegmentedScan
+from msnav.core.measurements import (
     ImuSample,
     InitialState,
     Measurement,
@@ -26,6 +21,12 @@ from msnav.measurements import (
     Source,
     StereoPair,
 )
+from msnav.errors import InputError
+from msnav.fusion.navigator import Navigator
+from msnav.fusion.sequencer import Aiding
+from msnav.geometry.timescales import SECOND
+from msnav.results.collector import Collector
+from msnav.results.run import Run
 from msnav.settings import Settings
 from msnav.stereo.bridge import PoseBridge
 
@@ -41,7 +42,7 @@ _ForFilter = ImuSample | InitialState | Aiding
 log = logging.getLogger(__name__)
 
 
-class Input(Protocol):
+class Recorded(Protocol):
     """What ``process`` needs of a recording. The reference is not among it."""
 
     @property
@@ -129,7 +130,7 @@ class _FrontEnds:
         return self._bridges[source]
 
 
-def _batches(recording: Input, front_ends: _FrontEnds) -> Iterator[tuple[int, list[_ForFilter]]]:
+def _batches(recording: Recorded, front_ends: _FrontEnds) -> Iterator[tuple[int, list[_ForFilter]]]:
     """What the filter takes, in the recording's order, each batch with the stamp that it has reached."""
     reached = recording.span[0]
     batch: list[_ForFilter] = []
@@ -160,7 +161,9 @@ def _rare_collections() -> Iterator[None]:
 
 
 @_rare_collections()
-def process(recording: Input, smooth: bool = False, progress: Callable[[float], None] | None = None) -> Run:
+def process(
+    recording: Recorded, smooth: bool = False, progress: Callable[[float], None] | None = None
+) -> Run:
     """Navigate through a recording. After a KeyboardInterrupt, returns what there is, marked as partial."""
     began, (first, last) = time.perf_counter(), recording.span
     navigator = Navigator(recording.settings, recording.sensors, smooth)

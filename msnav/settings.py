@@ -4,12 +4,12 @@ from typing import Literal
 
 from pydantic import Field
 
-from msnav.frames import FrameSettings
+from msnav.core.frames import FrameSettings
+from msnav.core.input_settings import InputSettings
+from msnav.core.schema import Section
 from msnav.fusion.settings import FusionSettings, GnssSettings, VehicleSettings
-from msnav.input_settings import InputSettings
 from msnav.ins.settings import ImuSettings, StartState
 from msnav.lidar.settings import LidarSettings
-from msnav.schema import Section
 from msnav.stereo.settings import BridgeSettings, StereoSettings
 from msnav.survey.adjust.settings import AdjustSettings
 

@@ -55,7 +55,7 @@ printf 'time,ax,ay,az,wx,wy,wz\n' >imu.csv
 seq -f '17000000%05.2f,0,0,9.81,0,0,0' 0 0.01 5 >>imu.csv
 logged run.log without_ros bare/bin/msnav run --imu imu.csv --out run
 test -s run/fused.tum
-logged files.log without_ros bare/bin/python -c 'from msnav.resources import shared_file as f; print(f("config/kitti.yaml"))'
+logged files.log without_ros bare/bin/python -c 'from msnav.core.resources import shared_file as f; print(f("config/kitti.yaml"))'
 expect "$work/bare/share/msnav/config/kitti.yaml" files.log
 
 step "colcon"
@@ -71,7 +71,7 @@ for file in lib/msnav/{ins_node,lidar_node,stereo_odometry,stereo_bridge,fusion_
 done
 set +u
 source install/setup.bash
-logged files.log "$venv/bin/python" -c 'from msnav.resources import shared_file as f; print(f("rviz/msnav.rviz"))'
+logged files.log "$venv/bin/python" -c 'from msnav.core.resources import shared_file as f; print(f("rviz/msnav.rviz"))'
 expect "$work/workspace/install/msnav/share/msnav/rviz/msnav.rviz" files.log
 ROS_DOMAIN_ID=30 install/msnav/lib/msnav/bag_player --ros-args --disable-external-lib-logs >player.log 2>&1 || true
 expect "bag_player has nothing to play" player.log

@@ -6,9 +6,10 @@ from pathlib import Path
 
 from PIL import Image
 
-from msnav.evaluation import assessment, charts, plots
+from msnav.evaluation import assessment
 from msnav.formats.recording import open_recording
 from msnav.offline import process
+from msnav.results import charts, plots
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
 

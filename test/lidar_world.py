@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from msnav.core.measurements import ImuSample, Scan
+from msnav.core.schema import Extrinsic
 from msnav.geometry.pose import Pose
 from msnav.lidar.odometry import LidarOdometry
 from msnav.lidar.settings import LidarSettings
-from msnav.measurements import ImuSample, Scan
-from msnav.schema import Extrinsic
 
 START = 1_700_000_000 * 10**9
 FLOOR = [((-900, -900, -9), (900, 900, 0))]

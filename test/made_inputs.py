@@ -8,7 +8,7 @@ import yaml
 from rosbags import rosbag1, rosbag2
 
 from msnav.formats.config import load_settings
-from msnav.formats.serialization import blank, typestore
+from msnav.formats.messages.serialization import blank, typestore
 
 T0 = 1_700_000_000 * 10**9  # 2023-11-14 22:13:20 UTC
 MS = 10**6

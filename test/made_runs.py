@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from msnav.estimates import History, Reference, Run, SegmentedScan
+from msnav.core.estimates import History, Reference, SegmentedScan
+from msnav.core.measurements import OdometryUpdate
 from msnav.geometry.trajectory import Trajectory
 from msnav.geometry.wgs84 import LocalFrame
-from msnav.measurements import OdometryUpdate
+from msnav.results.run import Run
 from msnav.settings import Settings
 
 START = 1_700_000_000_123_456_789  # 2023-11-14 22:13:20 UTC
@@ -55,12 +56,12 @@ def made_run(seconds=40.0, rate=10, **changes):
     run = Run(
         "circle",
         Settings(),
-        FRAME,
-        history(shifted(truth, error)),
-        history(shifted(truth, 0.1 * error)),
-        {"ins": shifted(truth, 10 * error), "lidar": shifted(truth, 2 * error)},
-        updates,
         scan,
+        frame=FRAME,
+        fused=history(shifted(truth, error)),
+        smoothed=history(shifted(truth, 0.1 * error)),
+        tracks={"ins": shifted(truth, 10 * error), "lidar": shifted(truth, 2 * error)},
+        updates=updates,
         counts={"lidar.valid": np.int64(len(updates))},
         timing_ms={"lidar_per_scan": 7.5},
         calibration={"odometer_scale": {"value": np.array([1.02, np.nan]), "sigma": np.float32(0.5)}},

@@ -8,13 +8,13 @@ from types import SimpleNamespace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from msnav.estimates import History
+from msnav.core.estimates import History
+from msnav.core.measurements import GnssFix, GnssVelocity, ImuSample, InitialState, SlamPose, WheelSpeed
 from msnav.formats.config import load_settings
 from msnav.formats.recording import open_recording
 from msnav.fusion.navigator import Navigator
 from msnav.geometry import rotations, wgs84
 from msnav.geometry.timescales import SECOND
-from msnav.measurements import GnssFix, GnssVelocity, ImuSample, InitialState, SlamPose, WheelSpeed
 from msnav.offline import process
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario

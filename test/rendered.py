@@ -6,8 +6,8 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from msnav.core.measurements import Camera, StereoPair
 from msnav.geometry.pose import Pose
-from msnav.measurements import Camera, StereoPair
 
 BASELINE = 0.5
 TEXEL = 0.02  # m

@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from msnav.nodes import dds, flow, processes
+from msnav.nodes.replay import flow_control, processes
+from msnav.nodes.runtime import dds
 
 if not dds.ros_is_installed():
     if os.environ.get("CI"):
@@ -25,13 +26,13 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.signals import SignalHandlerOptions
 from tf2_msgs.msg import TFMessage
 
-from msnav.formats.decode import stamp_of
-from msnav.formats.encode import Encoder
+from msnav.formats.messages.decode import stamp_of
+from msnav.formats.messages.encode import Encoder
+from msnav.formats.messages.transforms import rigid
 from msnav.formats.topics import ROLES
-from msnav.formats.transforms import rigid
 from msnav.geometry.timescales import SECOND
-from msnav.nodes.inputs import message_class
-from msnav.nodes.spin import Spinner
+from msnav.nodes.runtime.inputs import message_class
+from msnav.nodes.runtime.spin import Spinner
 
 GIVE_UP_S = 240  # only a failing test waits this long; a first run has to compile
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -162,7 +163,7 @@ class Vehicle:
     def __init__(self, rig, simulation, settings, roles, best_effort=()):
         self.rig, self.simulation = rig, simulation
         self.encoder = Encoder(settings, lambda name: message_class(name)())
-        self.ledger = flow.Ledger(rig.members)
+        self.ledger = flow_control.Ledger(rig.members)
         self.publishers = {}
         for role in roles:
             reliability = ReliabilityPolicy.BEST_EFFORT if role in best_effort else ReliabilityPolicy.RELIABLE
@@ -170,7 +171,7 @@ class Vehicle:
             kind = message_class(ROLES[role].types[0])
             self.publishers[role] = rig.node.create_publisher(kind, ROLES[role].default, qos)
         self.static = rig.node.create_publisher(TFMessage, "/tf_static", LATCHED)
-        rig.node.create_subscription(DiagnosticStatus, flow.TOPIC, self._reported, 100)
+        rig.node.create_subscription(DiagnosticStatus, flow_control.TOPIC, self._reported, 100)
         self._clock, self._linked = 0, set()
         self.rewind()
         self.wait_for_nodes()

@@ -8,7 +8,7 @@ import pytest
 import zstandard
 from made_inputs import MS, T0
 
-from msnav import limits
+from msnav.core import limits
 
 MEMORY_BYTES, CPU_SECONDS = 1200 * 2**20, 20
 

@@ -5,6 +5,7 @@ import re
 import runpy
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -13,16 +14,18 @@ ROOT = Path(__file__).parents[1]
 
 # A module may import from its own package and from earlier rows only.
 LAYERS = (
-    {"geometry"},
-    {"errors", "limits"},
-    {"measurements", "schema", "resources", "notes"},
-    {"estimates", "frames", "imu_buffer", "input_settings"},
-    {"ins", "lidar", "stereo"},
+    {"errors", "geometry"},
+    {"core"},
+    {"cloud"},
+    {"ins"},
+    {"lidar", "stereo"},
     {"fusion"},
     {"survey"},
     {"settings"},
-    {"formats", "collector"},
-    {"evaluation", "simulation"},
+    {"formats"},
+    {"inspection", "simulation"},
+    {"evaluation"},
+    {"results"},
     {"offline"},
     {"jobs"},
     {"nodes"},
@@ -34,14 +37,12 @@ ROS = re.compile(r"rclpy|launch|launch_ros|\w+_(msgs|srvs|interfaces)")
 
 
 def imports(tree):
-    """Every module that is imported when the code runs."""
-    for node in ast.iter_child_nodes(tree):
+    """Every name that is imported, also late or for type checking alone."""
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
-        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
-            yield from imports(node)
 
 
 def test_imports_point_one_way_and_only_the_nodes_know_ros():
@@ -54,6 +55,16 @@ def test_imports_point_one_way_and_only_the_nodes_know_ros():
             if upward or (ROS.fullmatch(top) and own != "nodes"):
                 wrong.append(f"{path.relative_to(ROOT)} imports {module}")
     assert not wrong, "\n".join(wrong)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    files = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in (ROOT / "msnav").rglob("*.py")}
+    graph = {
+        name: {n if n in files else n.rpartition(".")[0] for n in imports(ast.parse(path.read_text()))}
+        for name, path in files.items()
+    }
+    order = list(TopologicalSorter(graph).static_order())  # raises CycleError
+    assert order.index("msnav.settings") < order.index("msnav.offline")
 
 
 def test_help_loads_no_heavy_library():

@@ -38,7 +38,7 @@ def convert(
     drive, bag, layer = paths[0] if len(paths) == 2 else None, paths[-1], None
     recording = open_recording(drive, config, sensors, imu, gnss, lidar_poses, stereo_poses)
     if scanner:
-        from msnav.formats.scanner_stream import POINT_TIMES, with_scanner
+        from msnav.formats.survey.scanner_stream import POINT_TIMES, with_scanner
 
         recording, layer = with_scanner(recording, scanner, config), POINT_TIMES
     with progress_bar(recording.name) as progress:

@@ -16,7 +16,7 @@ def evaluate(
     """Score a trajectory against a reference."""
     import json
 
-    from msnav.evaluation import files
+    from msnav.jobs import evaluate
 
-    figures = files.evaluate(estimate, reference)
-    print(json.dumps(figures, indent=2) if as_json else files.as_text(figures))
+    figures = evaluate.evaluate(estimate, reference)
+    print(json.dumps(figures, indent=2) if as_json else evaluate.as_text(figures))

@@ -26,7 +26,7 @@ def fasteners(
     """Find rail fasteners in images, and write a YOLO label file for each. Or train the detector."""
     from msnav.cli.progress import progress_bar
     from msnav.formats.output import result_folder
-    from msnav.formats.yolo import list_images
+    from msnav.formats.survey.yolo import list_images
     from msnav.jobs.fasteners import label_images, train_detector
 
     if train and model:

@@ -24,8 +24,8 @@ def inspect(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Say what a recording holds, what a run would use, and what is wrong."""
-    from msnav.formats.inspection import inspect_input
     from msnav.formats.output import atomic_file
+    from msnav.inspection.findings import inspect_input
 
     files = {"imu": imu, "gnss": gnss, "lidar_poses": lidar_poses, "stereo_poses": stereo_poses}
     found = inspect_input(input, config, sensors, {flag: path for flag, path in files.items() if path})

@@ -19,12 +19,13 @@ def live(
 ) -> None:
     """Play a recording through the ROS 2 nodes, and write the same results as run."""
     from msnav.cli.progress import progress_bar
-    from msnav.evaluation.publish import summary, write_run
+    from msnav.core.notes import noted
     from msnav.formats.output import mark_partial, result_folder
-    from msnav.formats.playback import open_playback
-    from msnav.nodes import dds, graph
-    from msnav.nodes.replay import run_graph
-    from msnav.notes import noted
+    from msnav.nodes import graph
+    from msnav.nodes.replay.playback import open_playback
+    from msnav.nodes.replay.session import run_graph
+    from msnav.nodes.runtime import dds
+    from msnav.results.publish import summary, write_run
 
     if not dds.ros_is_installed():
         raise InputError(

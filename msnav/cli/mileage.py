@@ -34,23 +34,23 @@ def mileage(
 ) -> None:
     """Correct a railway survey's mileage by its fasteners, then smooth and georeference it."""
     from msnav.cli.progress import progress_bar
-    from msnav.formats import marks
-    from msnav.formats.crs import parse_crs
+    from msnav.core.notes import noted
     from msnav.formats.output import result_folder
+    from msnav.formats.survey import control_tables
+    from msnav.formats.survey.crs import parse_crs
     from msnav.jobs.mileage import job
     from msnav.jobs.mileage.report import summary, write_outcome
-    from msnav.notes import noted
     from msnav.survey.fasteners.detector import Detector
 
-    first = marks.parse_mileage(start, "--start") if start is not None else None
+    first = control_tables.parse_mileage(start, "--start") if start is not None else None
     system = parse_crs(crs) if crs else None
     replacing = (out / "mileage.json").exists()
     with noted() as notes:
         recording, scanner = job.open_survey(bag, config)
-        passed = marks.read_plates(plates, recording.span) if plates else []
+        passed = control_tables.read_plates(plates, recording.span) if plates else []
         _check_scale(spacing, len(passed) + (first is not None))
         fused, compared = (
-            marks.read_targets(p, recording.span, system) if p else [] for p in (control, check)
+            control_tables.read_targets(p, recording.span, system) if p else [] for p in (control, check)
         )
         known, detector = job.Known(spacing, first, passed, descending, fused, compared), Detector(model)
         with result_folder(out, (*recording.inputs, plates, control, check, model), overwrite) as staging:

@@ -26,11 +26,11 @@ def run(
     """Fuse a recording without ROS, and write trajectories, metrics and a report."""
     gc.set_threshold(1_000_000)  # the libraries below load 0.3 s sooner
     from msnav.cli.progress import progress_bar
-    from msnav.evaluation.publish import summary, write_run
+    from msnav.core.notes import noted
     from msnav.formats.output import mark_partial, result_folder
     from msnav.formats.recording import open_recording
-    from msnav.notes import noted
     from msnav.offline import process
+    from msnav.results.publish import summary, write_run
 
     with noted() as notes:
         recording = open_recording(input, config, sensors, imu, gnss, lidar_poses, stereo_poses)

@@ -1,1 +1,1 @@
-"""Metrics and reports. The only code that sees reference data."""
+"""Errors of a result against a reference. Only this package sees the reference."""

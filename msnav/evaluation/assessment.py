@@ -9,7 +9,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from msnav.estimates import History, Reference, Run
+from msnav.core.estimates import History, Reference, Trajectories
+from msnav.core.measurements import OdometryUpdate
 from msnav.evaluation import metrics
 from msnav.evaluation.metrics import ATTITUDE_AXES, POSITION_AXES, Errors, Figures
 from msnav.formats.results import rpy_sigmas
@@ -19,7 +20,6 @@ from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.trajectory import Trajectory
 from msnav.geometry.wgs84 import LocalFrame
-from msnav.measurements import OdometryUpdate
 
 BODY_AXES = ("forward", "left", "up")
 
@@ -42,16 +42,16 @@ class Assessment:
     velocities: dict[str, VelocityCheck] = field(default_factory=dict)
 
 
-def histories(run: Run) -> dict[str, History]:
+def histories(run: Trajectories) -> dict[str, History]:
     return {"fused": run.fused} | ({} if run.smoothed is None else {"smoothed": run.smoothed})
 
 
-def tracks_of(run: Run) -> dict[str, Trajectory]:
+def tracks_of(run: Trajectories) -> dict[str, Trajectory]:
     tracks = {name: history.trajectory for name, history in histories(run).items()} | run.tracks
     return {name: track for name, track in tracks.items() if len(track)}
 
 
-def assess(run: Run, reference: Reference | None) -> Assessment:
+def assess(run: Trajectories, reference: Reference | None) -> Assessment:
     result = Assessment(tracks_of(run))
     if reference is not None and len(reference.trajectory):
         truth = (

@@ -11,9 +11,9 @@ from typing import Any, TypeVar, get_args
 import yaml
 from pydantic import BaseModel, ValidationError
 
+from msnav.core.limits import MAX_CONFIG_BYTES, MAX_YAML_DEPTH, MAX_YAML_VALUES
 from msnav.errors import InputError
-from msnav.formats.text import open_text, quoted, require_file
-from msnav.limits import MAX_CONFIG_BYTES, MAX_YAML_DEPTH, MAX_YAML_VALUES
+from msnav.formats.text.files import open_text, quoted, require_file
 from msnav.settings import Settings
 
 Layer = dict[str, Any]

@@ -6,10 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from msnav.formats.bag_writer import BagWriter
-from msnav.formats.config import Layer, merge, read_layer
-from msnav.formats.recording import Recording
-from msnav.measurements import (
+from msnav.core.measurements import (
     GnssFix,
     GnssVelocity,
     ImuSample,
@@ -19,6 +16,9 @@ from msnav.measurements import (
     StereoPair,
     WheelSpeed,
 )
+from msnav.formats.bags.writer import BagWriter
+from msnav.formats.config import Layer, merge, read_layer
+from msnav.formats.recording import Recording
 
 _SENSOR_OF = {
     ImuSample: "imu",

@@ -6,14 +6,13 @@ import math
 
 import numpy as np
 
-from msnav.errors import InputError
-from msnav.formats.remedy import SettingNeeded
-from msnav.formats.tally import Tally
+from msnav.core.limits import MAX_GAP_S, MAX_IMU_RATE_HZ
+from msnav.core.measurements import ImuSample
+from msnav.errors import InputError, SettingNeeded
+from msnav.formats.drop_log import DropLog
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import STANDARD_GRAVITY
-from msnav.limits import MAX_GAP_S, MAX_IMU_RATE_HZ
-from msnav.measurements import ImuSample
 from msnav.settings import Settings
 
 ACCEL_UNITS = {"m/s^2": 1.0, "g": STANDARD_GRAVITY, "mg": STANDARD_GRAVITY / 1e3, "ft/s^2": 0.3048}
@@ -144,7 +143,7 @@ class ImuWatch:
 class GapGuard:
     """Drops a lone wild stamp, and refuses a stream whose clock has jumped past the limit for good."""
 
-    def __init__(self, origin: str, tally: Tally, first: int) -> None:
+    def __init__(self, origin: str, tally: DropLog, first: int) -> None:
         self._origin, self._tally = origin, tally
         self._last = first
         self._wild = 0

@@ -8,21 +8,21 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from msnav.errors import InputError
-from msnav.estimates import Reference
-from msnav.formats import kitti, nmea, pos, tum
+from msnav.core.estimates import Reference
+from msnav.core.input_settings import InputSettings
+from msnav.core.measurements import SENSORS, GnssFix, GnssVelocity, Measurement
+from msnav.errors import InputError, SettingNeeded
 from msnav.formats.config import load_settings
-from msnav.formats.imu_csv import read_imu
-from msnav.formats.remedy import SettingNeeded
+from msnav.formats.drop_log import DropLog
+from msnav.formats.kitti import drive
+from msnav.formats.messages.transforms import SETTING_OF, configured
 from msnav.formats.source import Source
 from msnav.formats.streams import Stream, gnss_stream, merged, pose_stream
-from msnav.formats.tally import Tally
-from msnav.formats.times import format_stamp
+from msnav.formats.text import nmea, pos, tum
+from msnav.formats.text.imu_csv import read_imu
+from msnav.formats.text.times import format_stamp
 from msnav.formats.topics import parse_sensors
-from msnav.formats.transforms import SETTING_OF, configured
 from msnav.geometry.timescales import DAY, SECOND, midnight
-from msnav.input_settings import InputSettings
-from msnav.measurements import SENSORS, GnssFix, GnssVelocity, Measurement
 from msnav.settings import Settings
 
 log = logging.getLogger("msnav.input")
@@ -60,21 +60,21 @@ class Recording:
         return self.settings.model_copy(update={"input": plain})
 
 
-def open_source(path: Path | None, config: Path | None, tally: Tally) -> Source:
+def open_source(path: Path | None, config: Path | None, tally: DropLog) -> Source:
     if path is None:
         return Source(load_settings(config))
     if not path.exists():
         raise InputError(f"{path}: no such file or folder. Give a KITTI raw drive or a bag.")
-    if kitti.is_drive(path):
-        return kitti.KittiDrive(path, config, tally)
-    if drives := sorted(child.name for child in path.glob("*_drive_*") if kitti.is_drive(child)):
+    if drive.is_drive(path):
+        return drive.KittiDrive(path, config, tally)
+    if drives := sorted(child.name for child in path.glob("*_drive_*") if drive.is_drive(child)):
         raise InputError(f"{path} is a day of KITTI drives. Give one of them, such as {path / drives[0]}.")
-    from msnav.formats.bag_source import BagSource  # late: the bag libraries take a while to load
+    from msnav.formats.bags.source import BagSource  # late: the bag libraries take a while to load
 
     return BagSource(path, config, tally)
 
 
-def read_gnss(path: Path, tally: Tally, near: int | None = None) -> list[GnssFix | GnssVelocity]:
+def read_gnss(path: Path, tally: DropLog, near: int | None = None) -> list[GnssFix | GnssVelocity]:
     """An NMEA log or an RTKLIB solution, whatever its name."""
     epochs = (nmea.read_nmea if nmea.is_nmea(path) else pos.read_pos)(path, tally, near)
     if not epochs:
@@ -96,7 +96,7 @@ def _chosen(
 
 
 def _read_files(
-    paths: dict[str, Path], source: Source, settings: Settings, tally: Tally
+    paths: dict[str, Path], source: Source, settings: Settings, tally: DropLog
 ) -> dict[str, Stream]:
     """A file with no date takes it from the config, from INPUT, or from the other file."""
     day, offsets = settings.input.day, settings.input.time_offset_s
@@ -106,7 +106,9 @@ def _read_files(
     if "imu" in paths:
 
         def date_for_imu() -> int | None:
-            return near or (read_gnss(paths["gnss"], Tally(quiet=True))[0].stamp if "gnss" in paths else None)
+            return near or (
+                read_gnss(paths["gnss"], DropLog(quiet=True))[0].stamp if "gnss" in paths else None
+            )
 
         streams["imu"] = read_imu(paths["imu"], settings, tally, date_for_imu)
         near = near or (streams["imu"].first if streams["imu"].first > _DATED else None)
@@ -168,7 +170,7 @@ def open_recording(
             "There is no IMU to run on. Give a KITTI raw drive or a bag, or an IMU file with --imu."
         )
     inputs = tuple(path for path in (input, config, *paths.values()) if path)
-    tally = Tally()
+    tally = DropLog()
     source = open_source(input, config, tally)
     used = _chosen(sensors, source, {*paths}, input or "The input")
     paths = {sensor: path for sensor, path in paths.items() if sensor in used}

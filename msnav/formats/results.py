@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from msnav.core.estimates import History
 from msnav.errors import InputError
-from msnav.estimates import History
-from msnav.formats import sbet
 from msnav.formats.output import atomic_file
-from msnav.formats.tum import read_trajectory
+from msnav.formats.survey import sbet
+from msnav.formats.text.tum import read_trajectory
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.trajectory import Trajectory

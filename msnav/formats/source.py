@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
-from msnav.estimates import Reference
+from msnav.core.estimates import Reference
+from msnav.core.measurements import InitialState, Measurement
 from msnav.formats.config import Layer
 from msnav.geometry.arrays import Array
-from msnav.measurements import InitialState, Measurement
 from msnav.settings import Settings
 
 _FLAGS = {"imu": "--imu", "gnss": "--gnss", "lidar": "--lidar-poses", "stereo": "--stereo-poses"}

@@ -9,9 +9,9 @@ from operator import attrgetter
 
 import numpy as np
 
+from msnav.core.measurements import GnssFix, GnssVelocity, ImuSample, Measurement, SlamPose, Source
 from msnav.geometry.arrays import Array
 from msnav.geometry.trajectory import Trajectory
-from msnav.measurements import GnssFix, GnssVelocity, ImuSample, Measurement, SlamPose, Source
 
 _BLOCK = 4096  # stamps turned into Python integers at once
 

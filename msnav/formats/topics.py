@@ -6,10 +6,9 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from msnav.errors import InputError
-from msnav.formats.remedy import SettingNeeded
-from msnav.formats.text import quoted
-from msnav.measurements import SENSORS
+from msnav.core.measurements import SENSORS
+from msnav.errors import InputError, SettingNeeded
+from msnav.formats.text.files import quoted
 from msnav.settings import Settings
 
 IMU = "sensor_msgs/msg/Imu"

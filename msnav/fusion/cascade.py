@@ -8,18 +8,18 @@ from collections import Counter, deque
 
 import numpy as np
 
-from msnav.estimates import Epoch
-from msnav.fusion.control import ControlPoint, fuse_control
-from msnav.fusion.gnss_epochs import Baseline, GnssEpoch, Position
-from msnav.fusion.inertial import Start
-from msnav.fusion.solution import FilterSettings
+from msnav.core.estimates import Epoch
+from msnav.core.imu_buffer import ImuBuffer
+from msnav.core.measurements import OdometryUpdate, WheelSpeed
+from msnav.fusion.aids.control import ControlPoint, fuse_control
+from msnav.fusion.aids.gnss_epochs import Baseline, GnssEpoch, Position
+from msnav.fusion.filter.inertial import Start
+from msnav.fusion.hypothesis import FilterSettings
 from msnav.fusion.stage import Stage
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
-from msnav.imu_buffer import ImuBuffer
 from msnav.ins import state
 from msnav.ins.mechanization import advance
-from msnav.measurements import OdometryUpdate, WheelSpeed
 
 _SETTLED_SPEED = 0.3  # m/s, one sigma, from which the IMU alone can take over a start that was not given
 _TROUBLE = 10  # measurements in a row

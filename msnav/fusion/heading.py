@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msnav.fusion.gnss_epochs import Baseline, Position, Velocity
-from msnav.fusion.inertial import InertialFilter
-from msnav.fusion.standstill import TICK
+from msnav.core.imu_buffer import ImuBuffer
+from msnav.fusion.aids.gnss_epochs import Baseline, Position, Velocity
+from msnav.fusion.aids.standstill import TICK
+from msnav.fusion.filter.inertial import InertialFilter
 from msnav.geometry import rotations
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
-from msnav.imu_buffer import ImuBuffer
 from msnav.ins.alignment import gyrocompass
 from msnav.ins.state import GYRO_BIAS
 

@@ -5,24 +5,24 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from msnav.core.estimates import Epoch, Estimate, History
+from msnav.core.limits import MAX_GAP_S
+from msnav.core.measurements import GnssFix, GnssVelocity, ImuSample, InitialState, OdometryUpdate, WheelSpeed
 from msnav.errors import InputError
-from msnav.estimates import Epoch, Estimate, History
 from msnav.fusion import start
+from msnav.fusion.aids.control import ControlPoint
+from msnav.fusion.aids.gnss_epochs import GnssEpochs, Position
+from msnav.fusion.aids.standstill import TICK
 from msnav.fusion.cascade import Cascade
-from msnav.fusion.control import ControlPoint
-from msnav.fusion.gnss_epochs import GnssEpochs, Position
-from msnav.fusion.inertial import Start
+from msnav.fusion.filter.inertial import Start
+from msnav.fusion.filter.smoother import smooth
+from msnav.fusion.hypothesis import FilterSettings
 from msnav.fusion.sequencer import ROUNDING, Aiding, Sequencer, stream_of
-from msnav.fusion.smoother import smooth
-from msnav.fusion.solution import FilterSettings
-from msnav.fusion.standstill import TICK
 from msnav.fusion.warm_up import warm_up as warm_up
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import LocalFrame
 from msnav.ins.mechanization import GAP
 from msnav.ins.settings import StartState
-from msnav.limits import MAX_GAP_S
-from msnav.measurements import GnssFix, GnssVelocity, ImuSample, InitialState, OdometryUpdate, WheelSpeed
 
 _IMU_KEPT = 2 * SECOND  # behind the filter, for standstill detection and two-antenna pairing
 

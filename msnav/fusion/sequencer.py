@@ -9,12 +9,12 @@ import logging
 from collections import Counter
 from dataclasses import dataclass
 
+from msnav.core.imu_buffer import ImuBuffer
+from msnav.core.limits import MAX_GAP_S
+from msnav.core.measurements import GnssFix, GnssVelocity, ImuSample, OdometryUpdate, WheelSpeed
 from msnav.errors import InputError
-from msnav.fusion.control import ControlPoint
+from msnav.fusion.aids.control import ControlPoint
 from msnav.geometry.timescales import SECOND
-from msnav.imu_buffer import ImuBuffer
-from msnav.limits import MAX_GAP_S
-from msnav.measurements import GnssFix, GnssVelocity, ImuSample, OdometryUpdate, WheelSpeed
 
 Aiding = OdometryUpdate | GnssFix | GnssVelocity | WheelSpeed | ControlPoint
 

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
-from msnav.schema import Extrinsic, LeverArm, Section
+from msnav.core.schema import Extrinsic, LeverArm, Section
 
 _Degrees = Annotated[float, Field(ge=0, le=20)]
 

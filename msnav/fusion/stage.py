@@ -10,17 +10,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from msnav.estimates import Estimate
-from msnav.fusion.gnss_epochs import Baseline, GnssEpoch, Position, Velocity
+from msnav.core.estimates import Estimate
+from msnav.core.imu_buffer import ImuBuffer
+from msnav.core.measurements import OdometryUpdate, WheelSpeed
+from msnav.fusion.aids.gnss_epochs import Baseline, GnssEpoch, Position, Velocity
+from msnav.fusion.filter.inertial import Start
 from msnav.fusion.heading import Course, Heading, HeadingFinder
-from msnav.fusion.inertial import Start
-from msnav.fusion.solution import FilterSettings, Solution
+from msnav.fusion.hypothesis import FilterSettings, Solution
 from msnav.geometry import rotations
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
-from msnav.imu_buffer import ImuBuffer
 from msnav.ins.alignment import level
-from msnav.measurements import OdometryUpdate, WheelSpeed
 
 DECISIVE = 40.0  # log-likelihood by which a rival must trail to be dropped
 UNUSUAL_AXIS = 12.0  # handicap of a forward axis other than the IMU's x

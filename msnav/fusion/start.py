@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from msnav.fusion.gnss_epochs import Position
-from msnav.fusion.inertial import Start
+from msnav.core.imu_buffer import ImuBuffer
+from msnav.core.measurements import InitialState
+from msnav.fusion.aids.gnss_epochs import Position
+from msnav.fusion.filter.inertial import Start
 from msnav.fusion.settings import GnssSettings, StartSigma
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import LocalFrame
-from msnav.imu_buffer import ImuBuffer
 from msnav.ins.alignment import level
-from msnav.measurements import InitialState
 
 LEVELLING = 3 * SECOND // 10  # the stretch of specific force that a start is levelled on
 ANY_SPEED = 20.0  # m/s, one sigma

@@ -4,21 +4,21 @@ from collections import Counter
 
 import numpy as np
 
+from msnav.core.imu_buffer import ImuBuffer
+from msnav.core.measurements import SENSORS, InitialState, OdometryUpdate, WheelSpeed
 from msnav.fusion import start
+from msnav.fusion.aids.gnss_epochs import Baseline, Position, Velocity
+from msnav.fusion.aids.odometry_models import measure_pose, measure_velocity
+from msnav.fusion.aids.standstill import TICK
 from msnav.fusion.cascade import Cascade
-from msnav.fusion.gnss_epochs import Baseline, Position, Velocity
-from msnav.fusion.kalman import cholesky
-from msnav.fusion.layout import BASE_SIZE
-from msnav.fusion.noise import WINDOW
-from msnav.fusion.odometry_models import measure_pose, measure_velocity
+from msnav.fusion.filter.layout import BASE_SIZE
+from msnav.fusion.filter.noise import WINDOW
 from msnav.fusion.settings import FusionSettings, GnssSettings, VehicleSettings
-from msnav.fusion.standstill import TICK
+from msnav.geometry.matrices import cholesky
 from msnav.geometry.pose import Pose
 from msnav.geometry.wgs84 import LocalFrame
-from msnav.imu_buffer import ImuBuffer
 from msnav.ins.error_model import earth_rate
 from msnav.ins.settings import ImuSettings
-from msnav.measurements import SENSORS, InitialState, OdometryUpdate, WheelSpeed
 
 
 def warm_up() -> None:

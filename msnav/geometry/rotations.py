@@ -1,4 +1,4 @@
-"""Single rotations as 3x3 matrices; SciPy's ``Rotation`` serves for batches.
+"""Single rotations as 3x3 matrices; ``so3`` and SciPy's ``Rotation`` serve for batches.
 
 Quaternions are x, y, z, w. Roll, pitch and yaw are about the fixed x, y and z axes, in that order.
 These functions are plain Python that Numba can also compile: see ``compiled``.
@@ -8,9 +8,8 @@ import math
 
 import numpy as np
 
+from msnav.geometry.algebra import Quat, exp, log
 from msnav.geometry.arrays import Array
-
-Quaternion = tuple[float, float, float, float]
 
 
 def skew(v: Array) -> Array:
@@ -18,7 +17,7 @@ def skew(v: Array) -> Array:
     return np.array(((0.0, -v[2], v[1]), (v[2], 0.0, -v[0]), (-v[1], v[0], 0.0)))
 
 
-def from_quaternion(q: Array | Quaternion) -> Array:
+def from_quaternion(q: Array | Quat) -> Array:
     """The matrix of a quaternion of any non-zero length."""
     x, y, z, w = float(q[0]), float(q[1]), float(q[2]), float(q[3])
     s = 2.0 / (x * x + y * y + z * z + w * w)
@@ -31,7 +30,7 @@ def from_quaternion(q: Array | Quaternion) -> Array:
     )
 
 
-def _unit_quaternion(r: Array) -> Quaternion:
+def _unit_quaternion(r: Array) -> Quat:
     xx, xy, xz = float(r[0, 0]), float(r[0, 1]), float(r[0, 2])
     yx, yy, yz = float(r[1, 0]), float(r[1, 1]), float(r[1, 2])
     zx, zy, zz = float(r[2, 0]), float(r[2, 1]), float(r[2, 2])
@@ -53,19 +52,12 @@ def to_quaternion(r: Array) -> Array:
 
 
 def from_rotvec(v: Array) -> Array:
-    """The exponential map."""
-    x, y, z = float(v[0]), float(v[1]), float(v[2])
-    angle = math.sqrt(x * x + y * y + z * z)
-    s = math.sin(0.5 * angle) / angle if angle > 1e-9 else 0.5
-    return from_quaternion((x * s, y * s, z * s, math.cos(0.5 * angle)))
+    return from_quaternion(exp((float(v[0]), float(v[1]), float(v[2]))))
 
 
 def to_rotvec(r: Array) -> Array:
-    """The logarithm map, with an angle of at most pi."""
-    x, y, z, w = _unit_quaternion(r)
-    sine = math.sqrt(x * x + y * y + z * z)
-    s = 2.0 * math.atan2(sine, w) / sine if sine > 1e-12 else 2.0
-    return np.array((x * s, y * s, z * s))
+    """With an angle of at most pi."""
+    return np.array(log(_unit_quaternion(r)))
 
 
 def from_rpy(roll: float, pitch: float, yaw: float) -> Array:

@@ -7,7 +7,8 @@ import numpy as np
 
 from msnav.geometry import wgs84
 from msnav.geometry.arrays import Array
-from msnav.geometry.compiled import add_block, add_column, kernel, matmul, matvec, norm, transpose
+from msnav.geometry.compiled import kernel
+from msnav.geometry.matrices import add_block, add_column, matmul, matvec, norm, transpose
 from msnav.geometry.rotations import from_quaternion, from_rotvec, skew
 from msnav.ins.mechanization import BLIND, BLIND_AGE, MAP_FORCE, TURN, advance
 from msnav.ins.settings import ImuSettings

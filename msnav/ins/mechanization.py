@@ -9,9 +9,22 @@ import math
 import numpy as np
 
 from msnav.geometry import wgs84
+from msnav.geometry.algebra import (
+    Quat,
+    Vec,
+    compose,
+    cross,
+    exp,
+    inverse,
+    log,
+    plus,
+    rotate,
+    store,
+    take,
+    times,
+)
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
-from msnav.ins.algebra import Quat, Vec, compose, cross, exp, inverse, log, plus, rotate, store, take, times
 from msnav.ins.state import (
     ACCEL_BIAS,
     ACCEL_SCALE,

@@ -5,11 +5,11 @@ import math
 import numpy as np
 from pydantic import Field
 
+from msnav.core.measurements import InitialState
+from msnav.core.schema import Section, Vector
 from msnav.geometry import rotations
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import LocalFrame
-from msnav.measurements import InitialState
-from msnav.schema import Section, Vector
 
 
 class ImuSettings(Section):

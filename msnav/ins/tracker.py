@@ -4,17 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msnav.estimates import Estimate
+from msnav.core.estimates import Estimate
+from msnav.core.imu_buffer import ImuBuffer
+from msnav.core.limits import MAX_GAP_S
+from msnav.core.measurements import ImuSample
 from msnav.geometry import rotations
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import LocalFrame
-from msnav.imu_buffer import ImuBuffer
 from msnav.ins import state as layout
 from msnav.ins.error_model import MAX_STEP, VIBRATION, ImuErrors, propagate
 from msnav.ins.settings import ImuSettings
-from msnav.limits import MAX_GAP_S
-from msnav.measurements import ImuSample
 
 _HISTORY = 35 * SECOND  # longer than the filter may lag
 _LEVELLING_TIME = 2.0  # seconds in which `odom` takes over a corrected tilt

@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from msnav.core.notes import noted
 from msnav.errors import InputError
-from msnav.evaluation import charts
-from msnav.evaluation.page import Page
 from msnav.formats.config import dump_layer
 from msnav.formats.output import result_folder
 from msnav.formats.recording import open_recording
 from msnav.ins.error_model import DEG_PER_HOUR, MICRO_G
-from msnav.notes import noted
+from msnav.results import charts
+from msnav.results.page import Page
 from msnav.survey.adjust.allan import SHORTEST_S, Analysis, analyse, longest_rest
 from msnav.survey.adjust.inertial import DEG_RT_H
 from msnav.survey.adjust.observations import Gatherer

@@ -6,7 +6,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from msnav.errors import InputError
-from msnav.formats.yolo import read_image, read_labelled, split_by_original, write_labels
+from msnav.formats.survey.yolo import read_image, read_labelled, split_by_original, write_labels
 from msnav.survey.fasteners.boxes import score
 from msnav.survey.fasteners.detector import SHIPPED, Detector
 

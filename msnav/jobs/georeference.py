@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from msnav.errors import InputError
-from msnav.formats import crs as crs_tools
-from msnav.formats.clocks import ADJUSTED_GPS, Clock
-from msnav.formats.las import CloudWriter, gps_seconds
-from msnav.formats.scanner import open_scanner
-from msnav.formats.tracks import Track, read_track
+from msnav.formats.survey import crs as crs_tools
+from msnav.formats.survey.clocks import ADJUSTED_GPS, Clock
+from msnav.formats.survey.las import CloudWriter, gps_seconds
+from msnav.formats.survey.scanner import open_scanner
+from msnav.formats.survey.tracks import Track, read_track
 from msnav.geometry.timescales import SECOND
 from msnav.survey.georeference import Georeferencer
 

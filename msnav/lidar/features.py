@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msnav.estimates import SegmentedScan
+from msnav.core.estimates import SegmentedScan
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
 from msnav.lidar.clusters import Clusters

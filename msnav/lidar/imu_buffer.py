@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
+from msnav.core.imu_buffer import ImuBuffer
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
 from msnav.geometry.timescales import SECOND
-from msnav.imu_buffer import ImuBuffer
 
 CAPACITY = 8192  # samples kept: 8 s at 1 kHz
 MAX_INTERVAL = 0.25  # s; samples farther apart are a gap

@@ -9,15 +9,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from msnav.core.estimates import SegmentedScan
+from msnav.core.measurements import ImuSample, OdometryUpdate, Scan
 from msnav.errors import InputError
-from msnav.estimates import SegmentedScan
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
 from msnav.lidar.imu_buffer import MAX_INTERVAL, ImuHistory
 from msnav.lidar.segmentation import label_scan
 from msnav.lidar.settings import LidarSettings
 from msnav.lidar.tracker import Tracker
-from msnav.measurements import ImuSample, OdometryUpdate, Scan
 
 MAX_WAITING = 32  # scans
 MAX_SWEEP = 1.0  # s from a scan's stamp; point times beyond it are not believed

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msnav.estimates import SegmentedScan
+from msnav.core.estimates import SegmentedScan
+from msnav.core.measurements import Scan
 from msnav.geometry.arrays import Array
 from msnav.lidar.clusters import Clusters, cluster
 from msnav.lidar.deskew import Sweep, deskew
@@ -14,7 +15,6 @@ from msnav.lidar.features import DROPPED, GROUND, Shapes, classify, mark_points
 from msnav.lidar.ground import segment_ground
 from msnav.lidar.range_image import RangeImage, pixel_of_each_point, project
 from msnav.lidar.settings import LidarSettings
-from msnav.measurements import Scan
 
 MAX_COORDINATE = 1e4  # m; beyond it a point is a driver's mark for "no return"
 

@@ -2,7 +2,7 @@
 
 from pydantic import Field, model_validator
 
-from msnav.schema import Extrinsic, Section
+from msnav.core.schema import Extrinsic, Section
 
 
 class LidarSettings(Section):

@@ -6,6 +6,7 @@ from collections import Counter
 
 import numpy as np
 
+from msnav.core.measurements import OdometryUpdate, Scan
 from msnav.geometry import rotations
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
@@ -19,7 +20,6 @@ from msnav.lidar.registration import Match, register
 from msnav.lidar.segmentation import Segmentation, segment
 from msnav.lidar.settings import LidarSettings
 from msnav.lidar.surfels import SurfelMap
-from msnav.measurements import OdometryUpdate, Scan
 
 MAX_FAILURES = 3  # scans in a row that do not fit, after which the map starts afresh
 MAX_STEP = 2.0  # s without a scan added to the map, after which it does too

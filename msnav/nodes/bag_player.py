@@ -15,12 +15,13 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from rosgraph_msgs.msg import Clock
 
 from msnav.errors import InputError
-from msnav.formats.playback import open_playback
 from msnav.geometry.timescales import SECOND
-from msnav.nodes import flow, graph
-from msnav.nodes.base import BaseNode
-from msnav.nodes.inputs import message_class
-from msnav.nodes.outputs import Output, queue_depth
+from msnav.nodes import graph
+from msnav.nodes.replay import flow_control
+from msnav.nodes.replay.playback import open_playback
+from msnav.nodes.runtime.base import BaseNode
+from msnav.nodes.runtime.inputs import message_class
+from msnav.nodes.runtime.outputs import Output, queue_depth
 
 log = logging.getLogger("msnav.player")
 
@@ -47,7 +48,7 @@ class BagPlayer(BaseNode):
             raise InputError("bag_player has nothing to play. Set its parameter bag.")
         self._playback = open_playback(Path(bag), Path(config) if config else None, sensors or None)
         self._forwarder.notes.clear()  # `msnav live` has opened it too, and said all that
-        self._ledger = flow.Ledger(filter(None, nodes.split(",")))
+        self._ledger = flow_control.Ledger(filter(None, nodes.split(",")))
         self._window = round(_WINDOW_SHARE * self._playback.settings.fusion.max_lag_s * SECOND)
         self._streams: dict[str, Any] = {
             role: self.create_publisher(message_class(self._playback.topics[role][1]), topic, _qos(role))
@@ -58,7 +59,7 @@ class BagPlayer(BaseNode):
         self._played: Counter[str] = Counter()
         self._elapsed = 0  # of the data's time, over all laps
         self._lost_s, self._share, self._whole = 0.0, 0.0, False
-        self.create_subscription(DiagnosticStatus, flow.TOPIC, self._receive_report, 100)
+        self.create_subscription(DiagnosticStatus, flow_control.TOPIC, self._receive_report, 100)
 
     def _receive_report(self, report: Any) -> None:
         self._ledger.report(report.name, {pair.key: int(pair.value) for pair in report.values})

@@ -11,18 +11,19 @@ from typing import Any
 import numpy as np
 from std_msgs.msg import Float64MultiArray
 
+from msnav.core.estimates import Epoch
+from msnav.core.measurements import ImuSample, InitialState, OdometryUpdate, Source
 from msnav.errors import InputError
-from msnav.estimates import Epoch
-from msnav.formats.decode import stamp_of
+from msnav.formats.messages.decode import stamp_of
 from msnav.formats.topics import ODOMETRY, ROLES, parse_sensors, topic_name
 from msnav.fusion import navigator
 from msnav.geometry.timescales import SECOND
-from msnav.measurements import ImuSample, InitialState, OdometryUpdate, Source
-from msnav.nodes import journal, messages
-from msnav.nodes.fusion_outputs import FusionOutputs
-from msnav.nodes.inputs import Input
-from msnav.nodes.shell import Shell
-from msnav.nodes.takeover import State, Takeover
+from msnav.nodes.replay import journal
+from msnav.nodes.runtime import messages
+from msnav.nodes.runtime.fusion_outputs import FusionOutputs
+from msnav.nodes.runtime.inputs import Input
+from msnav.nodes.runtime.shell import Shell
+from msnav.nodes.runtime.warm_restart import State, WarmRestart
 
 log = logging.getLogger("msnav.node")
 
@@ -45,7 +46,7 @@ class FusionNode(Shell):
         self._writer = journal.EpochWriter(self.journal) if self.journal else None
         self._given: InitialState | None = None
         self._seconds, self._epochs = 0.0, 0
-        self._takeover = Takeover(self, self._begin)
+        self._takeover = WarmRestart(self, self._begin)
         if self.settings.input.topics.initial_state != "":
             topic = topic_name(self.settings, "initial_state")
             self.inputs.append(Input(self, topic, [ODOMETRY], self._receive_start, 1, latched=True))

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from sensor_msgs.msg import PointCloud2, PointField
 
-from msnav.formats.decode import pose_of, stamp_of
-from msnav.formats.encode import fill_cloud, fill_header
-from msnav.formats.profiles import LASER_SCAN, ProfileDecoder
+from msnav.core.measurements import Scan
+from msnav.formats.messages.decode import pose_of, stamp_of
+from msnav.formats.messages.encode import fill_cloud, fill_header
+from msnav.formats.messages.profiles import LASER_SCAN, ProfileDecoder
 from msnav.formats.topics import CLOUD, ODOMETRY, topic_name
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.trajectory import Trajectory
-from msnav.measurements import Scan
-from msnav.nodes.outputs import Output
-from msnav.nodes.shell import Shell
+from msnav.nodes.runtime.outputs import Output
+from msnav.nodes.runtime.shell import Shell
 from msnav.survey.georeference import Georeferencer
 
 SHOWN_PER_S = 100_000  # points; RViz keeps them all, and could not keep a profiler's million

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any
 from msnav.errors import InputError
 from msnav.formats.config import updated
 from msnav.formats.topics import ROLES, is_rectified, sensor_list
-from msnav.nodes.flow import PLAYER
-from msnav.nodes.parameters import to_parameters
+from msnav.nodes.replay.flow_control import PLAYER
+from msnav.nodes.runtime.parameters import to_parameters
 from msnav.settings import Settings
 
 if TYPE_CHECKING:
-    from msnav.formats.playback import Playback
+    from msnav.nodes.replay.playback import Playback
 
 
 @dataclass(frozen=True)

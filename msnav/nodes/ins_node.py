@@ -7,16 +7,16 @@ from typing import Any
 from nav_msgs.msg import Odometry
 from std_msgs.msg import Float64MultiArray
 
-from msnav.formats.encode import fill_header
+from msnav.core.measurements import ImuSample
+from msnav.formats.messages.encode import fill_header
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import LocalFrame
 from msnav.ins import tracker
-from msnav.measurements import ImuSample
-from msnav.nodes import messages, takeover
-from msnav.nodes.broadcaster import Broadcaster
-from msnav.nodes.inputs import Input
-from msnav.nodes.outputs import DEPTH, Output
-from msnav.nodes.shell import Shell
+from msnav.nodes.runtime import messages, warm_restart
+from msnav.nodes.runtime.broadcaster import Broadcaster
+from msnav.nodes.runtime.inputs import Input
+from msnav.nodes.runtime.outputs import DEPTH, Output
+from msnav.nodes.runtime.shell import Shell
 
 
 class InsNode(Shell):
@@ -27,7 +27,7 @@ class InsNode(Shell):
         super().__init__(name)
         self._odometry = Output(self, "ins/odometry", Odometry)
         self._odometry.message.child_frame_id = self.settings.frames.base
-        self._answer = Output(self, takeover.TOPIC, Float64MultiArray, 10)
+        self._answer = Output(self, warm_restart.TOPIC, Float64MultiArray, 10)
         self._broadcaster = Broadcaster(self)
         self.listen("imu", self._push, leads=True)
         advice = "fusion_node is not running, or is still compiling"
@@ -45,7 +45,7 @@ class InsNode(Shell):
         if state := messages.unpack_state(message.data):
             self.laps.follow(state[0].stamp, self._correct, state)
 
-    def _correct(self, state: takeover.State) -> None:
+    def _correct(self, state: warm_restart.State) -> None:
         self._tracker.correct(*state)
         self._corrected, self._frame = state[0].stamp, state[1]
 

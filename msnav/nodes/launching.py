@@ -13,10 +13,12 @@ from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
+from msnav.core.resources import shared_file
 from msnav.errors import InputError
-from msnav.nodes import dds, flow, graph
+from msnav.nodes import graph
 from msnav.nodes.graph import Member
-from msnav.resources import shared_file
+from msnav.nodes.replay import flow_control
+from msnav.nodes.runtime import dds
 
 Arguments = Mapping[str, str]
 
@@ -69,7 +71,7 @@ def replay_arguments() -> list[DeclareLaunchArgument]:
 
 def replay(bag: Path, arguments: Arguments) -> list[Member]:
     """The graph that plays a recording, as ``replay_arguments`` ask."""
-    from msnav.formats.playback import open_playback
+    from msnav.nodes.replay.playback import open_playback
 
     config = path_of(arguments, "config")
     playback = open_playback(bag, config)
@@ -81,7 +83,7 @@ def _node(member: Member, arguments: Arguments) -> Node:
         name: ParameterValue(value, value_type=str) if isinstance(value, str) else value
         for name, value in member.parameters.items()
     }
-    is_player = member.name == flow.PLAYER
+    is_player = member.name == flow_control.PLAYER
     parameters["use_sim_time"] = is_on(arguments, "use_sim_time") and not is_player
     return Node(
         package="msnav",

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections import Counter, deque
 from typing import Any
 
-from msnav.estimates import SegmentedScan
+from msnav.core.estimates import SegmentedScan
+from msnav.core.measurements import ImuSample, OdometryUpdate, Scan
 from msnav.formats.topics import topic_name
 from msnav.lidar import odometry
-from msnav.measurements import ImuSample, OdometryUpdate, Scan
-from msnav.nodes import journal
-from msnav.nodes.lidar_display import LidarDisplay
-from msnav.nodes.shell import Shell
-from msnav.nodes.updates import UpdateOutputs
+from msnav.nodes.replay import journal
+from msnav.nodes.runtime.lidar_display import LidarDisplay
+from msnav.nodes.runtime.shell import Shell
+from msnav.nodes.runtime.updates import UpdateOutputs
 
 _MOST_HELD = {ImuSample: 2000, Scan: 20}  # while the extrinsics are still to come
 

@@ -13,7 +13,7 @@ from importlib import import_module
 from typing import Any, cast
 
 from msnav.errors import InputError
-from msnav.nodes import dds
+from msnav.nodes.runtime import dds
 
 
 def _on_signals(action: Callable[[], None]) -> None:

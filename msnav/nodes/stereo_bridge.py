@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections import Counter, deque
 from typing import Any
 
+from msnav.core.measurements import SlamPose
 from msnav.errors import InputError
+from msnav.formats.messages.transforms import configured
 from msnav.formats.topics import IMU, topic_name
-from msnav.formats.transforms import configured
-from msnav.measurements import SlamPose
-from msnav.nodes.inputs import Input
-from msnav.nodes.shell import Shell
-from msnav.nodes.updates import UpdateOutputs
+from msnav.nodes.runtime.inputs import Input
+from msnav.nodes.runtime.shell import Shell
+from msnav.nodes.runtime.updates import UpdateOutputs
 from msnav.stereo.bridge import PoseBridge
 
 _MOST_HELD = 100  # poses, while the extrinsics are still to come

@@ -8,10 +8,10 @@ from typing import Any
 
 from nav_msgs.msg import Odometry
 
-from msnav.formats.encode import fill_odometry
+from msnav.core.measurements import StereoPair
+from msnav.formats.messages.encode import fill_odometry
 from msnav.formats.topics import IMAGE_ROLES, topic_name
-from msnav.measurements import StereoPair
-from msnav.nodes.shell import Shell
+from msnav.nodes.runtime.shell import Shell
 from msnav.stereo.odometry import StereoOdometry
 
 _FAULT_AFTER = 5  # pairs in a row without a pose

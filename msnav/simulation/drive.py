@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from msnav.core.estimates import Reference
+from msnav.core.measurements import SENSORS, GnssFix, InitialState, Measurement
 from msnav.errors import InputError
-from msnav.estimates import Reference
 from msnav.geometry.arrays import Array
 from msnav.geometry.trajectory import Trajectory
 from msnav.geometry.wgs84 import LocalFrame
-from msnav.measurements import SENSORS, GnssFix, InitialState, Measurement
 from msnav.simulation.config import fitting_settings
 from msnav.simulation.gnss import Gnss
 from msnav.simulation.imu import Imu
@@ -120,6 +120,10 @@ class Simulation:
 
     def write(self, folder: Path, progress: Callable[[float], None] | None = None) -> None:
         """Write bag/, truth.tum and config.yaml. ``progress`` is told the share that is done."""
-        from msnav.simulation.export import write_drive
+        from msnav.simulation.export import check_room, write_drive  # late: it loads the bag libraries
 
-        write_drive(self, folder, progress)
+        folder.mkdir(parents=True, exist_ok=True)
+        device = self.lidar.device if self.lidar else None
+        rays = len(device.elevations_deg) * device.firings * device.rate_hz if device else 0.0
+        check_room(folder, self.scenario.imu.rate_hz * self.duration, rays * self.duration)
+        write_drive(folder, self.measurements(), self.truth, self.config, progress)

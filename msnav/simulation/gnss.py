@@ -8,9 +8,9 @@ from operator import attrgetter
 
 import numpy as np
 
+from msnav.core.measurements import GnssFix, GnssVelocity
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
-from msnav.measurements import GnssFix, GnssVelocity
 from msnav.simulation.motion import rotate, unrotate
 from msnav.simulation.noise import GaussMarkov, generator, sample_times, within
 from msnav.simulation.platform import Platform

@@ -13,10 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from msnav.core.measurements import ImuSample
 from msnav.geometry import wgs84
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
-from msnav.measurements import ImuSample
 from msnav.simulation.motion import States, unrotate
 from msnav.simulation.noise import GaussMarkov, generator, nanoseconds
 from msnav.simulation.platform import Platform

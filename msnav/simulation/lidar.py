@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from msnav.core.measurements import Scan
+from msnav.core.schema import Extrinsic
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import LocalFrame
-from msnav.measurements import Scan
-from msnav.schema import Extrinsic
 from msnav.simulation import rays
 from msnav.simulation.motion import rotate
 from msnav.simulation.noise import generator

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from msnav.measurements import WheelSpeed
+from msnav.core.measurements import WheelSpeed
 from msnav.simulation.motion import unrotate
 from msnav.simulation.noise import generator, scale_error, within
 from msnav.simulation.platform import Platform

@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
+from msnav.core.schema import Extrinsic
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import LocalFrame
-from msnav.schema import Extrinsic
 from msnav.simulation.motion import States
 from msnav.simulation.noise import nanoseconds
 from msnav.simulation.routes import plan

@@ -12,12 +12,12 @@ import numpy as np
 from scipy.interpolate import BSpline, CubicHermiteSpline, make_interp_spline, make_lsq_spline
 from scipy.spatial.transform import Rotation
 
+from msnav.core.limits import MAX_SIMULATED_S
 from msnav.errors import InputError
-from msnav.formats.tum import read_trajectory
+from msnav.formats.text.tum import read_trajectory
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import LocalFrame
-from msnav.limits import MAX_SIMULATED_S
 from msnav.simulation.motion import Motion, continuous
 from msnav.simulation.noise import Waves, generator
 from msnav.simulation.road import DEGREE, Road, axes_along, lay_road, round_corners

@@ -7,10 +7,10 @@ from typing import Any, Literal
 
 from pydantic import Field, model_validator
 
+from msnav.core.limits import MAX_SIMULATED_S
+from msnav.core.schema import Section
 from msnav.errors import InputError
 from msnav.formats.config import merge, read_layer, validate
-from msnav.limits import MAX_SIMULATED_S
-from msnav.schema import Section
 from msnav.simulation.builtin import SCENARIOS
 from msnav.simulation.sensors import GnssSpec, ImuSpec, LidarSpec, OdometerSpec, Span, StereoSpec
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, model_validator
 
-from msnav.schema import Extrinsic, LeverArm, Section, Vector
+from msnav.core.schema import Extrinsic, LeverArm, Section, Vector
 
 ZERO = (0.0, 0.0, 0.0)
 

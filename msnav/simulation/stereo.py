@@ -7,10 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from msnav.core.measurements import SlamPose
+from msnav.core.schema import Extrinsic
 from msnav.geometry import rotations
 from msnav.geometry.pose import Pose
-from msnav.measurements import SlamPose
-from msnav.schema import Extrinsic
 from msnav.simulation.noise import generator, sample_times, scale_error, within
 from msnav.simulation.platform import Platform
 from msnav.simulation.sensors import StereoSpec

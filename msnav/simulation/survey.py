@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from msnav.formats import crs, las, sbet, tum
+from msnav.formats.survey import crs, las, sbet
+from msnav.formats.text import tum
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND, WEEK, gps_from_utc
 from msnav.geometry.trajectory import Trajectory

@@ -8,11 +8,11 @@ from collections import Counter
 
 import numpy as np
 
+from msnav.core.measurements import OdometryUpdate, SlamPose, Source
 from msnav.geometry import rotations
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
-from msnav.measurements import OdometryUpdate, SlamPose, Source
 from msnav.stereo.jumps import JumpGate, Motion
 from msnav.stereo.settings import BridgeSettings
 

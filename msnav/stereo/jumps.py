@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from msnav.core.measurements import OdometryUpdate
 from msnav.geometry.timescales import SECOND
-from msnav.measurements import OdometryUpdate
 
 # What a step may differ by from the step before. Smaller jumps are left to the filter's innovation gate.
 MAX_ACCELERATION = 10.0  # m/s^2: the grip of a tyre

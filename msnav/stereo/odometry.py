@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from msnav.core.measurements import SlamPose, StereoPair
 from msnav.geometry import rotations
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
-from msnav.measurements import SlamPose, StereoPair
 from msnav.stereo import features, motion
 from msnav.stereo.motion import Adjusted
 from msnav.stereo.offset import Offset

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from msnav.core.measurements import Camera, StereoPair
 from msnav.errors import InputError
 from msnav.geometry.arrays import Array
-from msnav.measurements import Camera, StereoPair
 
 log = logging.getLogger("msnav.stereo")
 

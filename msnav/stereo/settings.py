@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from msnav.schema import Extrinsic, Section
+from msnav.core.schema import Extrinsic, Section
 
 
 class StereoSettings(Section):

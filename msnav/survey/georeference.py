@@ -7,12 +7,12 @@ from collections import Counter
 
 import numpy as np
 
+from msnav.core.measurements import Scan
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.trajectory import Trajectory
-from msnav.measurements import Scan
 
 PLACED, OUTSIDE, IN_GAP, NO_RETURN = range(4)
 COUNTED_AS = ("points.placed", "points.outside_trajectory", "points.in_gap", "points.no_return")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from msnav.errors import InputError
-from msnav.formats import yolo
+from msnav.formats.survey import yolo
 from msnav.survey.fasteners.boxes import score
 from msnav.survey.fasteners.detector import Detector
 from msnav.survey.fasteners.synthetic import synthetic_tile

@@ -10,7 +10,7 @@ from pyproj import Transformer
 
 from msnav.cli.mileage import mileage
 from msnav.errors import InputError
-from msnav.formats.las import gps_seconds
+from msnav.formats.survey.las import gps_seconds
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
 

@@ -6,7 +6,7 @@ from made_runs import FRAME, circle, made_run, shifted
 from pytest import approx
 from scipy.spatial.transform import Rotation
 
-from msnav.estimates import Reference
+from msnav.core.estimates import Reference
 from msnav.evaluation import assessment
 from msnav.evaluation.metrics import compare, score
 from msnav.geometry import rotations

@@ -1,8 +1,8 @@
 import pytest
 
+from msnav.core.resources import shared_file
 from msnav.errors import InputError
 from msnav.formats.config import dump_settings, load_settings
-from msnav.resources import shared_file
 
 TEXT = "# Gr\u00f6\u00dfe\ninput:\n  imu_axes: frd\n  time_offset_s: {gnss: 0.25}\n"
 

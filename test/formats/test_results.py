@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 
 from msnav.errors import InputError
 from msnav.formats import results
-from msnav.formats.geojson import write_geojson
-from msnav.formats.tum import write_trajectory
+from msnav.formats.text.geojson import write_geojson
+from msnav.formats.text.tum import write_trajectory
 
 
 def test_the_table_is_level_at_the_vehicle_and_not_at_the_origin(tmp_path):

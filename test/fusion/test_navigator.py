@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from navigating import at_rest, errors, fly, measurements_of, navigate, simulate, within_3_sigma
 
+from msnav.core.measurements import GnssFix, GnssVelocity, ImuSample, OdometryUpdate, WheelSpeed
 from msnav.errors import InputError
 from msnav.formats.config import load_settings
 from msnav.fusion.navigator import Navigator
 from msnav.geometry.timescales import SECOND
-from msnav.measurements import GnssFix, GnssVelocity, ImuSample, OdometryUpdate, WheelSpeed
 from msnav.settings import Settings
 
 

@@ -1,17 +1,20 @@
 """The algebra that kernels share, and what the user hears of compiling."""
 
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from msnav.geometry.compiled import add_product
+from msnav.geometry import compiled
+from msnav.geometry.matrices import add_product
 
 SCRIPT = """
 import logging
 from msnav.geometry.compiled import kernel
-from msnav.notes import noted
+from msnav.core.notes import noted
 
 @kernel
 def double(x):
@@ -20,6 +23,15 @@ def double(x):
 logging.basicConfig(level=logging.INFO)
 with noted() as notes:
     print(double(2), double(2.5), notes)
+"""
+SCRIPT_WITH_FACTOR = """
+from msnav.geometry.compiled import kernel
+
+@kernel
+def scaled(x):
+    return FACTOR * x
+
+print(scaled(2))
 """
 
 
@@ -38,3 +50,15 @@ def test_only_a_run_that_compiles_says_so_and_not_in_its_report(tmp_path):
     for times in (1, 0):
         done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True)
         assert (done.stdout, done.stderr.count("Compiling")) == ("4 5.0 []\n", times), done.stderr
+
+
+def test_a_kernel_is_compiled_again_when_a_module_that_it_imports_changes(tmp_path):
+    package = Path(compiled.__file__).parents[1]
+    shutil.copytree(package / "geometry", tmp_path / "msnav/geometry", ignore=shutil.ignore_patterns("*.nb?"))
+    (tmp_path / "msnav/__init__.py").touch()
+    (tmp_path / "msnav/relay.py").write_text("from msnav import factor\nFACTOR = factor.FACTOR")
+    (tmp_path / "script.py").write_text("from msnav.relay import FACTOR" + SCRIPT_WITH_FACTOR)
+    for factor in (2, 30):
+        (tmp_path / "msnav/factor.py").write_text(f"FACTOR = {factor}")
+        done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True)
+        assert done.stdout == f"{2 * factor}\n", done.stderr

@@ -4,15 +4,15 @@ from navigating import at_rest, simulate
 from peer_ins import with_msnav, with_pyins
 from scipy.spatial.transform import Rotation
 
+from msnav.core.imu_buffer import ImuBuffer
+from msnav.core.measurements import ImuSample
 from msnav.geometry import rotations, wgs84
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
-from msnav.imu_buffer import ImuBuffer
 from msnav.ins import state
 from msnav.ins.alignment import gyrocompass, level
 from msnav.ins.error_model import propagate
 from msnav.ins.mechanization import advance
-from msnav.measurements import ImuSample
 
 
 def perfect(seconds, rate_hz=100):

@@ -11,10 +11,10 @@ from made_surveys import errors, rms, suburb
 from scipy.spatial.transform import Rotation
 
 from msnav.errors import InputError
-from msnav.formats import las
 from msnav.formats.config import load_settings
-from msnav.formats.tracks import read_track
-from msnav.formats.tum import read_trajectory
+from msnav.formats.survey import las
+from msnav.formats.survey.tracks import read_track
+from msnav.formats.text.tum import read_trajectory
 from msnav.jobs.adjust.inputs import Request
 from msnav.jobs.adjust.job import adjust_recording
 from msnav.simulation import lidar

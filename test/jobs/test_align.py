@@ -11,7 +11,8 @@ from pyproj import CRS, Proj
 from scipy.spatial import cKDTree
 
 from msnav.errors import InputError
-from msnav.formats import crs, results, sbet
+from msnav.formats import results
+from msnav.formats.survey import crs, sbet
 from msnav.jobs.align.job import Job, run_job
 
 LENGTH = 100
@@ -21,7 +22,7 @@ JUMPING = partial(drift, seed=3, size=0.35, jump_s=4.133)
 @pytest.fixture(autouse=True)
 def no_pictures(monkeypatch):
     """They take most of a small job's time. The command line's run draws them."""
-    monkeypatch.setattr("msnav.evaluation.charts.render", lambda *arguments: b"")
+    monkeypatch.setattr("msnav.results.charts.render", lambda *arguments: b"")
 
 
 def rmse(vectors):

@@ -8,19 +8,19 @@ import pytest
 from pyproj import Transformer
 from scipy.spatial.transform import Rotation
 
+from msnav.core.measurements import Scan
 from msnav.errors import InputError
-from msnav.formats import crs, las, sbet
-from msnav.formats.bag_writer import BagWriter
-from msnav.formats.clocks import match_clock
+from msnav.formats.bags.writer import BagWriter
 from msnav.formats.config import load_settings
-from msnav.formats.profiles import LASER_SCAN
-from msnav.formats.serialization import blank, typestore
-from msnav.formats.tracks import read_track
+from msnav.formats.messages.profiles import LASER_SCAN
+from msnav.formats.messages.serialization import blank, typestore
+from msnav.formats.survey import crs, las, sbet
+from msnav.formats.survey.clocks import match_clock
+from msnav.formats.survey.tracks import read_track
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND, midnight
 from msnav.geometry.trajectory import Trajectory
 from msnav.jobs.georeference import georeference_file
-from msnav.measurements import Scan
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
 from msnav.survey.georeference import Georeferencer

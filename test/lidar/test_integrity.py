@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from lidar_world import FLOOR, TUNNEL, Drive, spinning
 
+from msnav.core.measurements import ImuSample, OdometryUpdate
 from msnav.formats.config import load_settings
 from msnav.geometry.pose import Pose
 from msnav.lidar.integrity import shape_information
 from msnav.lidar.odometry import LidarOdometry
-from msnav.measurements import ImuSample, OdometryUpdate
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
 

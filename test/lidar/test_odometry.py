@@ -7,11 +7,11 @@ import pytest
 from lidar_world import FLOOR, START, STREET, TUNNEL, Drive
 from scipy.spatial.transform import Rotation
 
+from msnav.core.measurements import ImuSample, Scan
 from msnav.evaluation.metrics import compare, score
 from msnav.formats.recording import open_recording
 from msnav.geometry.trajectory import Trajectory
 from msnav.lidar.odometry import MAX_WAITING, LidarOdometry
-from msnav.measurements import ImuSample, Scan
 
 
 @pytest.fixture(scope="module")

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from lidar_world import Drive, rosette, scattered, spinning
 
+from msnav.core.measurements import Scan
 from msnav.errors import InputError
 from msnav.lidar.odometry import LidarOdometry
-from msnav.measurements import Scan
 
 UNEVEN_32 = np.r_[
     -25, -15.6, -11.3, -8.8, -7.3, -6.1, -5.3, -4.7, np.linspace(-4, 1.7, 18), 2.3, 3.3, 4.7, 7, 10.3, 15

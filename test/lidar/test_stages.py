@@ -7,6 +7,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.transform import Rotation
 
+from msnav.core.measurements import ImuSample, Scan
 from msnav.geometry.pose import Pose
 from msnav.lidar import clusters, features, surfels
 from msnav.lidar.deskew import Sweep, deskew
@@ -19,7 +20,6 @@ from msnav.lidar.registration import difference, register
 from msnav.lidar.scalar import fast_atan2
 from msnav.lidar.segmentation import label_scan, segment
 from msnav.lidar.settings import LidarSettings
-from msnav.measurements import ImuSample, Scan
 
 UP = np.array((0.0, 0.0, 1.0))
 SETTINGS = LidarSettings()

@@ -6,9 +6,9 @@ from ros_rig import Rig  # isort: split
 from scipy.spatial import cKDTree
 from sensor_msgs.msg import PointCloud2
 
-from msnav.formats.clouds import Cloud
-from msnav.formats.playback import open_playback
+from msnav.formats.messages.clouds import Cloud
 from msnav.nodes import graph, rila
+from msnav.nodes.replay.playback import open_playback
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
 

@@ -16,7 +16,7 @@ from nav_msgs.msg import Odometry
 from sensor_msgs.msg import PointCloud2
 
 from msnav.formats.config import load_settings
-from msnav.formats.decode import stamp_of
+from msnav.formats.messages.decode import stamp_of
 from msnav.geometry.timescales import SECOND
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario

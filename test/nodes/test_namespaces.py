@@ -10,8 +10,9 @@ import pytest
 from ros_rig import GIVE_UP_S  # isort: split
 
 from msnav import offline
-from msnav.formats.playback import open_playback
-from msnav.nodes import graph, journal, processes
+from msnav.nodes import graph
+from msnav.nodes.replay import journal, processes
+from msnav.nodes.replay.playback import open_playback
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
 

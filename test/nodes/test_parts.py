@@ -8,20 +8,22 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from msnav import __version__
+from msnav.core.estimates import Epoch, Estimate
+from msnav.core.measurements import OdometryUpdate
+from msnav.core.resources import shared_file
 from msnav.errors import InputError
-from msnav.estimates import Epoch, Estimate
 from msnav.formats.config import load_settings
-from msnav.formats.serialization import blank
+from msnav.formats.messages.serialization import blank
 from msnav.formats.topics import parse_sensors
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import LocalFrame
-from msnav.measurements import OdometryUpdate
-from msnav.nodes import dds, graph, journal, messages
-from msnav.nodes.flow import Ledger
-from msnav.nodes.laps import Laps
-from msnav.nodes.parameters import to_layer, to_parameters
-from msnav.resources import shared_file
+from msnav.nodes import graph
+from msnav.nodes.replay import journal
+from msnav.nodes.replay.flow_control import Ledger
+from msnav.nodes.runtime import dds, messages
+from msnav.nodes.runtime.parameters import to_layer, to_parameters
+from msnav.nodes.runtime.time_jumps import TimeJumps
 
 START = 1_700_000_000 * SECOND
 
@@ -113,7 +115,7 @@ def test_outside_poses_take_the_place_of_the_front_ends():
 def run_laps(*messages):
     """Negative times are the follower's."""
     heard = []
-    laps = Laps(lambda: heard.append("reset"))
+    laps = TimeJumps(lambda: heard.append("reset"))
     for tenths in messages:
         (laps.lead if tenths > 0 else laps.follow)(START + abs(tenths) * SECOND // 10, heard.append, tenths)
     return heard

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from msnav.formats.decode import Decoder
-from msnav.formats.encode import fill_scan
+from msnav.core.measurements import Scan
+from msnav.formats.messages.decode import Decoder
+from msnav.formats.messages.encode import fill_scan
 from msnav.geometry import rotations
 from msnav.geometry.pose import Pose
-from msnav.measurements import Scan
 from msnav.settings import Settings
 
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from msnav.core.measurements import GnssFix, GnssVelocity
 from msnav.geometry.pose import Pose
-from msnav.measurements import GnssFix, GnssVelocity
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
 

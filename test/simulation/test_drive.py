@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
+from msnav.core.measurements import GnssFix, ImuSample, InitialState, Scan
 from msnav.errors import InputError
 from msnav.formats.config import load_settings, read_layer
 from msnav.formats.recording import open_recording
-from msnav.formats.tum import read_trajectory
-from msnav.measurements import GnssFix, ImuSample, InitialState, Scan
+from msnav.formats.text.tum import read_trajectory
 from msnav.simulation.builtin import SCENARIOS
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario

@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from msnav.errors import InputError
-from msnav.formats.tum import write_trajectory
+from msnav.formats.text.tum import write_trajectory
 from msnav.geometry.trajectory import Trajectory
 from msnav.simulation.drive import Simulation
 from msnav.simulation.motion import unrotate

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from msnav.core.measurements import SlamPose
 from msnav.geometry import rotations
 from msnav.geometry.pose import Pose
-from msnav.measurements import SlamPose
 from msnav.stereo.bridge import PoseBridge
 from msnav.stereo.settings import BridgeSettings
 

@@ -5,12 +5,12 @@ import pytest
 import rendered
 from scipy.spatial.transform import Rotation
 
+from msnav.core.measurements import ImuSample, Scan, StereoPair
 from msnav.errors import InputError
 from msnav.formats.recording import open_recording
 from msnav.geometry.pose import Pose
 from msnav.geometry.trajectory import Trajectory
 from msnav.lidar.odometry import LidarOdometry
-from msnav.measurements import ImuSample, Scan, StereoPair
 from msnav.stereo import features, motion
 from msnav.stereo.bridge import PoseBridge
 from msnav.stereo.odometry import StereoOdometry

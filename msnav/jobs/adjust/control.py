@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from msnav.errors import InputError
-from msnav.formats import crs, las
+from msnav.formats.survey import crs, las
 from msnav.survey.adjust.cells import cell_keys, runs
 from msnav.survey.adjust.observations import Survey
 from msnav.survey.adjust.patches import Patches, find_patches, good_thickness

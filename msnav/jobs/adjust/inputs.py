@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from msnav.core.measurements import Scan
 from msnav.errors import InputError
-from msnav.formats import kitti
 from msnav.formats.config import updated
+from msnav.formats.kitti import drive as kitti
 from msnav.formats.recording import Recording, open_recording
 from msnav.formats.topics import parse_sensors
 from msnav.geometry.timescales import SECOND
-from msnav.measurements import Scan
 from msnav.settings import Settings
 from msnav.survey.adjust.store import Points
 
@@ -65,7 +65,7 @@ def _has_scanner(recording: Recording) -> bool:
     source: Any = recording.source
     if not hasattr(source, "bag"):
         return source.lacks("lidar") is None
-    from msnav.formats.profiles import LASER_SCAN
+    from msnav.formats.messages.profiles import LASER_SCAN
 
     switched_off = recording.settings.input.topics.points == ""
     return not switched_off and bool(source.candidates("points") or LASER_SCAN in source.bag.types.values())
@@ -88,7 +88,7 @@ def _with_scanner(recording: Recording, request: Request) -> Inputs:
 
 
 def _bag_points(path: Path, request: Request) -> tuple[Settings, Callable[[int], Iterator[Points]]]:
-    from msnav.formats.scanner import BagScanner
+    from msnav.formats.survey.scanner import BagScanner
 
     scanner = BagScanner(path, request.config)
 

@@ -10,14 +10,14 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
+from msnav.core.notes import noted
 from msnav.evaluation.metrics import Figures
-from msnav.formats import crs, las
 from msnav.formats.output import result_folder
+from msnav.formats.survey import crs, las
 from msnav.jobs.adjust import publish
 from msnav.jobs.adjust.control import control_patches, open_control
 from msnav.jobs.adjust.inputs import Request, open_inputs
 from msnav.jobs.adjust.start import smooth
-from msnav.notes import noted
 from msnav.survey.adjust import workflow
 from msnav.survey.adjust.patches import Patches
 from msnav.survey.adjust.quality import Quality, Sample

@@ -11,16 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from msnav import __version__
-from msnav.estimates import Reference
+from msnav.core.estimates import Reference
 from msnav.evaluation import assessment
 from msnav.evaluation.metrics import Figures
-from msnav.formats import results, sbet
+from msnav.formats import results
 from msnav.formats.config import dump_layer, dump_settings
-from msnav.formats.tum import write_trajectory
+from msnav.formats.survey import sbet
+from msnav.formats.text.tum import write_trajectory
+from msnav.geometry import so3
 from msnav.geometry.trajectory import Trajectory
 from msnav.geometry.wgs84 import LocalFrame
 from msnav.settings import Settings
-from msnav.survey.adjust import so3
 from msnav.survey.adjust.calibration import PARTS, UNITS, Calibration
 from msnav.survey.adjust.network import Network
 from msnav.survey.adjust.quality import Quality

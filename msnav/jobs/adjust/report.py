@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from msnav.evaluation import charts
 from msnav.evaluation.metrics import Figures
-from msnav.evaluation.page import Page
-from msnav.evaluation.wording import millimetres
 from msnav.geometry.trajectory import Trajectory
 from msnav.jobs.adjust import wording
 from msnav.jobs.adjust.wording import STAGES
+from msnav.results import charts
+from msnav.results.page import Page
+from msnav.results.wording import millimetres
 from msnav.survey.adjust.quality import VOXEL_M, Quality
 from msnav.survey.adjust.workflow import Adjustment
 

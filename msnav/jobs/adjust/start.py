@@ -18,7 +18,7 @@ _FEWEST_FIXES = 3
 class _Tapped:
     """A recording whose measurements also go to a gatherer."""
 
-    def __init__(self, recording: offline.Input) -> None:
+    def __init__(self, recording: offline.Recorded) -> None:
         self._recording, self.gatherer = recording, Gatherer()
         self.name, self.settings, self.sensors = recording.name, recording.settings, recording.sensors
         self.span, self.counts = recording.span, recording.counts
@@ -30,7 +30,7 @@ class _Tapped:
 
 
 def smooth(
-    recording: offline.Input, counts: Counter[str], progress: Callable[[float], None] | None = None
+    recording: offline.Recorded, counts: Counter[str], progress: Callable[[float], None] | None = None
 ) -> Survey:
     """The filter finds its own heading, so none has to be given."""
     tapped = _Tapped(recording)

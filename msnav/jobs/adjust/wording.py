@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from msnav.evaluation.metrics import Figures
-from msnav.evaluation.wording import millimetres
+from msnav.results.wording import millimetres
 
 STAGES = {"smoothed": "Smoother", "gnss_imu": "Adjusted on GNSS and IMU", "adjusted": "Adjusted"}
 CLOUD_HEADER = (

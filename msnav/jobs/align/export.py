@@ -11,7 +11,7 @@ import laspy
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from msnav.formats import las
+from msnav.formats.survey import las
 from msnav.geometry.trajectory import Trajectory
 from msnav.jobs.align.inputs import Run
 from msnav.survey.align.correction import Correction

@@ -12,10 +12,10 @@ import numpy as np
 from pyproj import CRS
 
 from msnav.errors import InputError
-from msnav.formats import crs as crs_tools
-from msnav.formats import las, sbet
-from msnav.formats.clocks import Clock, match_clock
-from msnav.formats.tracks import Track, read_track
+from msnav.formats.survey import crs as crs_tools
+from msnav.formats.survey import las, sbet
+from msnav.formats.survey.clocks import Clock, match_clock
+from msnav.formats.survey.tracks import Track, read_track
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND

@@ -9,17 +9,17 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
+from msnav.core.notes import noted
 from msnav.errors import InputError
-from msnav.formats.las import LasFile
 from msnav.formats.output import check_result_folder, result_folder
 from msnav.formats.results import FORMAT_VERSION, origin_of, plain, write_metrics
-from msnav.formats.tracks import read_track
+from msnav.formats.survey.las import LasFile
+from msnav.formats.survey.tracks import read_track
 from msnav.jobs.align import export, report
 from msnav.jobs.align.inputs import Cloud, Run, common_space, open_run
 from msnav.jobs.align.outcome import Outcome
 from msnav.jobs.align.thinning import build_store
 from msnav.jobs.align.workspace import Workspace, work_folder
-from msnav.notes import noted
 from msnav.survey.align import distances, published
 from msnav.survey.align.consensus import align_together
 from msnav.survey.align.fit import Fit

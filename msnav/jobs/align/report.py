@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from msnav.evaluation import charts
-from msnav.evaluation.page import Page
 from msnav.jobs.align.outcome import AXES, UNITS, WEAK_SIGMA_M, Outcome
+from msnav.results import charts
+from msnav.results.page import Page
 from msnav.survey.align.distances import EDGES_M
 
 _MERGED_BINS = 10

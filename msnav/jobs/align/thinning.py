@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from msnav.errors import InputError
-from msnav.formats.las import BLOCK_POINTS
 from msnav.formats.output import atomic_file
+from msnav.formats.survey.las import BLOCK_POINTS
 from msnav.geometry.arrays import Array
 from msnav.jobs.align.inputs import Cloud
 from msnav.survey.align.store import TILE_M, VOXELS_M, Piece, Store, Tile

@@ -11,10 +11,10 @@ from pathlib import Path
 from pyproj import CRS
 
 from msnav.errors import InputError
-from msnav.formats import las
+from msnav.formats.drop_log import DropLog
 from msnav.formats.recording import Recording, open_recording, open_source
-from msnav.formats.scanner import Scanner, open_scanner
-from msnav.formats.tally import Tally
+from msnav.formats.survey import las
+from msnav.formats.survey.scanner import Scanner, open_scanner
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.jobs.mileage.outcome import Outcome
@@ -50,7 +50,7 @@ class Known:
 
 def open_survey(bag: Path, config: Path | None) -> tuple[Recording, Scanner]:
     """The sensors that navigate, with GNSS where the bag has it, and the scanner."""
-    source = open_source(bag, config, Tally(quiet=True))
+    source = open_source(bag, config, DropLog(quiet=True))
     for sensor in ("imu", "odometer"):
         if reason := source.lacks(sensor):
             raise InputError(f"{bag} has no {sensor}: {reason}. Mileage needs IMU, odometer and profiler.")

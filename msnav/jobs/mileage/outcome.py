@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from msnav.estimates import Run
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
+from msnav.results.run import Run
 from msnav.survey.mileage.chainage import Chainage
 from msnav.survey.mileage.targets import Target
 from msnav.survey.mileage.travel import Travel

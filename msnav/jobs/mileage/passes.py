@@ -10,15 +10,16 @@ from operator import attrgetter
 
 import numpy as np
 
+from msnav.core.estimates import History
+from msnav.core.measurements import InitialState, Measurement, WheelSpeed
 from msnav.errors import InputError
-from msnav.estimates import History, Run
 from msnav.formats.recording import Recording
-from msnav.fusion.control import ControlPoint
+from msnav.fusion.aids.control import ControlPoint
 from msnav.fusion.settings import StartSigma
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
-from msnav.measurements import InitialState, Measurement, WheelSpeed
 from msnav.offline import process
+from msnav.results.run import Run
 from msnav.settings import Settings
 from msnav.survey.mileage.chainage import Chainage
 from msnav.survey.mileage.targets import Target, in_body, start_from

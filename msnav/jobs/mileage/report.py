@@ -11,16 +11,16 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from msnav.estimates import Reference
-from msnav.evaluation import charts
+from msnav.core.estimates import Reference
 from msnav.evaluation.metrics import Figures
-from msnav.evaluation.page import Page
-from msnav.evaluation.publish import write_run
-from msnav.evaluation.wording import millimetres
 from msnav.formats.results import plain
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
 from msnav.jobs.mileage.outcome import Outcome
+from msnav.results import charts
+from msnav.results.page import Page
+from msnav.results.publish import write_run
+from msnav.results.wording import millimetres
 from msnav.survey.mileage.notation import Mileage
 from msnav.survey.mileage.targets import Target, differences
 

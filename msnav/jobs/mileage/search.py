@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from msnav.formats.yolo import write_image
+from msnav.formats.survey.yolo import write_image
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.survey.fasteners.detector import Detector

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from msnav.geometry import so3
 from msnav.geometry.arrays import Array
-from msnav.survey.adjust import so3
 from msnav.survey.adjust.rows import Block, Rows, by_attitude, by_clock, by_drift, by_position
 from msnav.survey.adjust.state import LEVER_ARMS, OWN_GNSS_DRIFT, SHARED_GNSS_DRIFT, State
 

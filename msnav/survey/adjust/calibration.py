@@ -9,13 +9,13 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from msnav.core.schema import Extrinsic
 from msnav.fusion.settings import GnssSettings, VehicleSettings
+from msnav.geometry import so3
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.ins.settings import ImuSettings
 from msnav.lidar.settings import LidarSettings
-from msnav.schema import Extrinsic
-from msnav.survey.adjust import so3
 from msnav.survey.adjust.settings import AdjustSettings
 
 PARTS = ("boresight_deg", "scanner_origin_m", "lever_arm_m", "second_lever_arm_m")

@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from msnav.geometry import so3
 from msnav.geometry.arrays import Array
 from msnav.geometry.wgs84 import EARTH_RATE, LocalFrame, normal_gravity
 from msnav.ins.error_model import DEG_PER_HOUR, MICRO_G
 from msnav.ins.settings import ImuSettings
-from msnav.survey.adjust import so3
 from msnav.survey.adjust import state as unknowns
 from msnav.survey.adjust.rows import Block, Rows, by_attitude, by_axis, by_drift
 from msnav.survey.adjust.spline import Spline

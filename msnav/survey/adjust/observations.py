@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msnav.fusion.gnss_epochs import BASELINE_TOLERANCE
+from msnav.core.measurements import GnssFix, ImuSample
+from msnav.fusion.aids.gnss_epochs import BASELINE_TOLERANCE
 from msnav.fusion.settings import GnssSettings
+from msnav.geometry import so3
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.trajectory import Trajectory
 from msnav.geometry.wgs84 import LocalFrame
-from msnav.measurements import GnssFix, ImuSample
-from msnav.survey.adjust import so3
 from msnav.survey.adjust.antennas import Fixes
 from msnav.survey.adjust.inertial import ImuData
 

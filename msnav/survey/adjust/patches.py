@@ -7,9 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from msnav.geometry import rotations
+from msnav.geometry import rotations, so3
 from msnav.geometry.arrays import Array
-from msnav.survey.adjust import so3
 from msnav.survey.adjust.cells import Fits, cell_keys, fit_planes, rows_of, runs
 from msnav.survey.adjust.planes import Features
 from msnav.survey.georeference import Georeferencer

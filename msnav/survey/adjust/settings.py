@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from msnav.schema import Section
+from msnav.core.schema import Section
 
 
 class AdjustSettings(Section):

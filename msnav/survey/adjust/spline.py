@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from msnav.geometry import so3
 from msnav.geometry.arrays import Array
-from msnav.survey.adjust import so3
 
 ORDER = 4  # control points that bear on one instant
 KNOT_SIZE = 6

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from msnav.geometry import so3
 from msnav.geometry.arrays import Array
-from msnav.survey.adjust import so3
 from msnav.survey.adjust.rows import Block, Rows, by_attitude, by_position
 from msnav.survey.adjust.spline import Spline
 from msnav.survey.adjust.state import SLIP, State

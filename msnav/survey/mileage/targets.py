@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from msnav.core.estimates import History
 from msnav.errors import InputError
-from msnav.estimates import History
 from msnav.geometry import rotations
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
+from msnav.core.estimates import History
 from msnav.errors import InputError
-from msnav.estimates import History
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND

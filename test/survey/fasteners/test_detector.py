@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from msnav.errors import InputError
-from msnav.formats import yolo
+from msnav.formats.survey import yolo
 from msnav.survey.fasteners import augment, boxes
 from msnav.survey.fasteners.detector import SHIPPED, Detector
 from msnav.survey.fasteners.synthetic import synthetic_tile

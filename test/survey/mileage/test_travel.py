@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from msnav.core.estimates import History
 from msnav.errors import InputError
-from msnav.estimates import History
 from msnav.geometry import rotations
 from msnav.geometry.trajectory import Trajectory
 from msnav.survey.mileage.travel import measure_travel

@@ -1,0 +1,1 @@
+"""A surveyor's files: point clouds, trajectories, control tables and coordinate systems."""

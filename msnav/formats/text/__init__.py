@@ -1,0 +1,1 @@
+"""Text files: tables, IMU and GNSS logs, and poses."""

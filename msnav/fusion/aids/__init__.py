@@ -1,0 +1,1 @@
+"""The aiding sensors and constraints, with their measurement models."""

@@ -1,0 +1,121 @@
+"""What wheels tell: the vehicle moves along its forward axis, at the odometer's speed."""
+
+import math
+
+import numpy as np
+
+from msnav.core.measurements import WheelSpeed
+from msnav.fusion.filter import layout
+from msnav.fusion.filter.extrapolation import body_velocity_at
+from msnav.fusion.filter.inertial import InertialFilter
+from msnav.fusion.filter.kalman import Gate, Measured
+from msnav.fusion.settings import VehicleSettings
+from msnav.geometry import rotations
+from msnav.geometry.algebra import cross
+from msnav.geometry.arrays import Array
+from msnav.geometry.compiled import kernel
+from msnav.geometry.matrices import add_column, matmul, matvec, transpose
+from msnav.geometry.pose import Pose
+from msnav.geometry.rotations import from_rotvec
+from msnav.geometry.timescales import SECOND
+from msnav.ins.state import RATE
+
+CONSTRAINT_GATE = Gate(soft=13.8, hard=60.0)
+WHEEL_GATE = Gate(soft=9.0, hard=16.0)  # tight, because a slip begins small
+LONGEST_SLIP = 8 * SECOND
+
+GIVEN_AXLE_SIGMA = 0.3
+GUESSED_SIGMAS = (math.radians(8.0), math.radians(12.0), 1.5)  # pitch, yaw and axle, where none are given
+MOUNTING_WALK = 1.5e-5  # radians a root second, as load and suspension shift
+WHEEL_SCALE_WALK = 1e-5
+
+_STILL_SIGMA = 0.02  # m/s
+_SWAY_ARMS = (0.7, 1.0)  # metres at which roll and pitch rates move the IMU, beyond what is known
+_SUSPENSION = 2.0  # the body pitches on its springs by this much more than the tyres slip
+_GENTLE = 1.5  # m/s^2 of cornering at which the sideslip has grown by its own size
+_CONSTRAINT_GROUPS = np.array((layout.SIDESLIP, layout.SIDESLIP + 1))
+_WHEEL_GROUPS = np.array((layout.WHEEL_SPEED,))
+
+
+@kernel
+def vehicle_velocity(
+    values: Array, recent: Array, axes: Array, origin: Array, lead: float
+) -> tuple[Array, Array]:
+    """The vehicle's velocity in its own axes, and the (3, n) Jacobian. ``axes`` are its nominal ones."""
+    in_body, jacobian = body_velocity_at(values, recent, lead)
+    pitched = from_rotvec(np.array((0.0, values[layout.MOUNT_PITCH], 0.0)))
+    yawed = from_rotvec(np.array((0.0, 0.0, values[layout.MOUNT_YAW])))
+    to_vehicle, rate = transpose(matmul(axes, matmul(yawed, pitched))), recent[RATE : RATE + 3]
+    velocity = matvec(to_vehicle, in_body + np.array(cross(rate, origin)))
+    jacobian = matmul(to_vehicle, jacobian)
+    for i in range(3):  # vibration, not the clock, would be what this column measured
+        jacobian[i, layout.CLOCK] = 0.0
+    add_column(jacobian, 0, layout.MOUNT_PITCH, np.array(cross(velocity, np.array((0.0, 1.0, 0.0)))), 1.0)
+    add_column(jacobian, 0, layout.MOUNT_YAW, np.array(cross(velocity, pitched[2])), 1.0)
+    jacobian[1, layout.AXLE] = matvec(transpose(axes), rate)[2]
+    velocity[1] += jacobian[1, layout.AXLE] * values[layout.AXLE]
+    return velocity, jacobian
+
+
+@kernel
+def _constraint(
+    values: Array, recent: Array, axes: Array, origin: Array, sideslip: float
+) -> tuple[Array, Array, Array]:
+    velocity, jacobian = vehicle_velocity(values, recent, axes, origin, -values[layout.CLOCK])
+    rate, noise = matvec(transpose(axes), recent[RATE : RATE + 3]), np.zeros((2, 2))
+    straying = (sideslip * velocity[0]) ** 2 * (1.0 + (velocity[0] * rate[2] / _GENTLE) ** 2)
+    for i in range(2):
+        noise[i, i] = math.sqrt(_STILL_SIGMA**2 + straying + (_SWAY_ARMS[i] * rate[i]) ** 2)
+    noise[1, 1] *= _SUSPENSION
+    return -velocity[1:], jacobian[1:], noise
+
+
+class VehicleAid:
+    def __init__(self, ins: InertialFilter, settings: VehicleSettings, body_from_vehicle: Pose) -> None:
+        self._ins, self._settings = ins, settings
+        self._axes, self._origin = (
+            np.ascontiguousarray(body_from_vehicle.rotation),
+            body_from_vehicle.translation,
+        )
+        self._slipping_since: int | None = None
+        given = (*np.radians(settings.mounting_sigma_deg), GIVEN_AXLE_SIGMA)
+        sigmas = given if settings.body_from_vehicle else GUESSED_SIGMAS
+        ins.kalman.widen(layout.MOUNT_PITCH, np.array((*sigmas, settings.odometer_scale_ppm * 1e-6)) ** 2)
+        ins.walk[layout.MOUNT_PITCH : layout.MOUNT_YAW + 1] = MOUNTING_WALK**2
+        ins.walk[layout.WHEEL_SCALE] = WHEEL_SCALE_WALK**2
+        ins.noise.free(layout.SIDESLIP, 2, 1.0, 1e4)  # its errors last, which a short window cannot show
+        ins.noise.free(layout.WHEEL_SPEED, 1, 1.0, 100.0)
+
+    def constrain(self) -> bool:
+        """Fuse the non-holonomic constraint: no velocity sideways or upward."""
+        ins, sideslip = self._ins, math.radians(self._settings.sideslip_deg)
+        found = _constraint(ins.kalman.values, ins.recent, self._axes, self._origin, sideslip)
+        accepted = ins.kalman.update(Measured(*found), _CONSTRAINT_GROUPS, CONSTRAINT_GATE)
+        if not accepted:
+            ins.noise.grow(layout.SIDESLIP, 2, 1.2)
+        return accepted
+
+    def fuse_speed(self, wheel: WheelSpeed) -> bool:
+        """Fuse a speed from a moment ago. False for a slip."""
+        ins, values = self._ins, self._ins.kalman.values
+        lead = (wheel.stamp - ins.stamp) * 1e-9
+        velocity, jacobian = vehicle_velocity(values, ins.recent, self._axes, self._origin, lead)
+        scale = 1.0 + values[layout.WHEEL_SCALE]
+        row = jacobian[:1] * scale
+        row[0, layout.WHEEL_SCALE] = velocity[0]
+        sigma = self._settings.odometer_sigma_m_s if wheel.variance is None else math.sqrt(wheel.variance)
+        miss = wheel.speed - scale * velocity[0]
+        noise = np.array(((max(sigma, 1e-3),),))
+        if ins.kalman.update(Measured(np.array((miss,)), row, noise), _WHEEL_GROUPS, WHEEL_GATE):
+            ins.last_aided, self._slipping_since = ins.stamp, None
+            return True
+        self._slipping_since = self._slipping_since or ins.stamp
+        if min(ins.stamp - self._slipping_since, ins.stamp - ins.last_aided) > LONGEST_SLIP:
+            ins.reopen(position=abs(miss) * LONGEST_SLIP * 1e-9, velocity=abs(miss), tilt=0.01, heading=0.0)
+            ins.last_aided = ins.stamp
+        return False
+
+    @property
+    def vehicle_from_body(self) -> Array:
+        values = self._ins.kalman.values
+        return (self._axes @ rotations.from_rpy(0.0, values[layout.MOUNT_PITCH], values[layout.MOUNT_YAW])).T

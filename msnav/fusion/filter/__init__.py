@@ -1,0 +1,1 @@
+"""The error-state Kalman filter, its noise estimation and the smoother."""

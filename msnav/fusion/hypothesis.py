@@ -1,0 +1,104 @@
+"""One filter with all its aids."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from msnav.core.imu_buffer import ImuBuffer
+from msnav.core.measurements import OdometryUpdate, WheelSpeed
+from msnav.fusion.aids.gnss import GnssAid
+from msnav.fusion.aids.gnss_epochs import GnssEpoch, Position, Velocity
+from msnav.fusion.aids.odometry import OdometryAid
+from msnav.fusion.aids.standstill import Standstill
+from msnav.fusion.aids.vehicle import VehicleAid
+from msnav.fusion.filter import layout
+from msnav.fusion.filter.inertial import InertialFilter, Start
+from msnav.fusion.settings import FusionSettings, GnssSettings, VehicleSettings
+from msnav.geometry import rotations
+from msnav.geometry.pose import Pose
+from msnav.ins.settings import ImuSettings
+from msnav.ins.state import ACCEL_SCALE, GYRO_SCALE
+
+
+class FilterSettings(Protocol):
+    """The sections of the settings that fusion reads."""
+
+    @property
+    def imu(self) -> ImuSettings: ...
+    @property
+    def gnss(self) -> GnssSettings: ...
+    @property
+    def vehicle(self) -> VehicleSettings: ...
+    @property
+    def fusion(self) -> FusionSettings: ...
+
+
+class Solution:
+    def __init__(
+        self, start: Start, settings: FilterSettings, sensors: frozenset[str], keep_tape: bool
+    ) -> None:
+        names = [name for name in ("lidar", "stereo") if name in sensors]
+        self.ins = InertialFilter(start, settings.imu, len(names), keep_tape)
+        self.sources = {
+            name: OdometryAid(self.ins, name, index, getattr(settings.fusion, name))
+            for index, name in enumerate(names)
+        }
+        self.gnss = GnssAid(self.ins, settings.gnss)
+        self.standstill = Standstill(self.ins)
+        self.vehicle: VehicleAid | None = None  # until the forward axis is chosen
+        self._vehicle_settings, self._sensors = settings.vehicle, sensors
+
+    def mount(self, body_from_vehicle: Pose) -> None:
+        self.vehicle = VehicleAid(self.ins, self._vehicle_settings, body_from_vehicle)
+
+    def fuse(self, measurement: OdometryUpdate | GnssEpoch) -> bool | None:
+        """True if fused, False if rejected, None if it could not be used yet."""
+        if isinstance(measurement, Position):
+            return self.gnss.fuse_position(measurement)
+        if isinstance(measurement, Velocity):
+            return self.gnss.fuse_velocity(measurement)
+        if not self.ins.heading_known:
+            return None
+        if isinstance(measurement, OdometryUpdate):
+            return self.sources[measurement.source].fuse(measurement)
+        return self.gnss.fuse_baseline(measurement)
+
+    def tick(self, imu: ImuBuffer, wheel: WheelSpeed | None) -> bool | None:
+        """Ten times a second: the wheels, standstill and the noise estimate. Returns the odometer's fate."""
+        self.standstill.update(imu, wheel.speed if wheel else None)
+        fused = None
+        if self.vehicle:
+            if self._vehicle_settings.wheeled:
+                self.vehicle.constrain()
+            if wheel:
+                fused = self.vehicle.fuse_speed(wheel)
+        self.ins.noise.step(self.ins.stamp)
+        return fused
+
+    def calibration(self) -> dict[str, Any]:
+        """The constants that the filter estimates, each with its sigma."""
+        kalman, degrees = self.ins.kalman, float(np.degrees(1.0))
+        places = {
+            "gyro_scale_ppm": (GYRO_SCALE, 3, 1e6),
+            "accel_scale_ppm": (ACCEL_SCALE, 3, 1e6),
+            "imu_stamps_late_s": (layout.CLOCK, 1, 1.0),
+        }
+        if self.vehicle and "odometer" in self._sensors:
+            places["odometer_scale_ppm"] = (layout.WHEEL_SCALE, 1, 1e6)
+        for name, source in self.sources.items():
+            places[f"{name}_mounting_error_deg"] = (source.first + layout.MOUNTING, 3, degrees)
+            places[f"{name}_scale_correction_ppm"] = (source.first + layout.SCALE, 1, 1e6)
+            places[f"{name}_stamps_early_s"] = (source.first + layout.OFFSET, 1, 1.0)
+        found = {
+            name: {
+                "value": (unit * kalman.values[first : first + count]).squeeze().tolist(),
+                "sigma": (unit * kalman.sigma(first, count)).squeeze().tolist(),
+            }
+            for name, (first, count, unit) in places.items()
+        }
+        if self.vehicle and self._vehicle_settings.wheeled:
+            angles = degrees * rotations.to_rpy(self.vehicle.vehicle_from_body)[1:]
+            sigmas = degrees * kalman.sigma(layout.MOUNT_PITCH, 2)
+            for axis, angle, sigma in zip(("pitch", "yaw"), angles, sigmas, strict=True):
+                found[f"imu_mounting_{axis}_deg"] = {"value": float(angle), "sigma": float(sigma)}
+        return found

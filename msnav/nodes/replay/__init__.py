@@ -1,0 +1,1 @@
+"""Playing a recording through the graph, and gathering the result."""

@@ -1,0 +1,1 @@
+"""What the nodes share: the executor, topics, parameters, TF and diagnostics."""

@@ -1,0 +1,161 @@
+"""A subscription that fits itself to its publishers, and says why it hears nothing."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from typing import Any
+
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+
+from msnav.errors import InputError
+from msnav.nodes.runtime.spin import Spinner
+
+_SILENT_S = 3.0  # on the wall clock; sensors send at 1 Hz or faster
+_BEHIND_S = 1.0  # a message that waited for this long means that the node is not keeping up
+_RECENT_S = 5.0  # for how long a passing trouble stays in the diagnostics
+
+
+def message_class(name: str) -> type:
+    """The class of a type such as sensor_msgs/msg/Imu."""
+    package, _, kind = name.split("/")
+    return getattr(import_module(f"{package}.msg"), kind)
+
+
+class Subscriber(Node):
+    """A node that takes inputs."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self.spinner = Spinner(self)
+        self.inputs: list[Input] = []
+
+    def refuse(self, error: InputError) -> None:
+        """Called for a message that is bad input. By default the node carries on."""
+
+
+class Input:
+    """One topic, of any of several message types.
+
+    A reliable subscription hears no best-effort publisher, and a best-effort one loses messages that a
+    reliable publisher would have sent again. So this one is reliable whenever all its publishers are.
+    """
+
+    def __init__(
+        self,
+        node: Subscriber,
+        topic: str,
+        kinds: Sequence[str],
+        handler: Callable[[Any], None],
+        depth: int,
+        *,
+        optional: bool = False,
+        latched: bool = False,
+        advice: str = "",
+    ) -> None:
+        """``advice`` is for when nobody publishes the topic. By default, topics like it are suggested."""
+        self.topic = node.resolve_topic_name(topic)
+        self.received = self.lost = 0
+        self.publishers: list[Any] = []
+        self._node, self._name, self._handler, self._depth = node, topic, handler, depth
+        self._kinds, self._advice = kinds, advice
+        self.optional, self._latched = optional or latched, latched
+        self._heard_at = time.monotonic()
+        self._trouble, self._trouble_until = "", 0.0
+        self._sequence = 0
+        self._fit: tuple[str, bool, bool] | None = None
+        self._subscription: Any = None
+        self.refit()
+
+    def refit(self) -> None:
+        """Look at the publishers, and subscribe anew if their type or QoS calls for it."""
+        self.publishers = self._node.get_publishers_info_by_topic(self.topic)
+        usable = [p for p in self.publishers if p.topic_type in self._kinds]
+        if not usable and self._fit:
+            return
+        name = usable[0].topic_type if usable else self._kinds[0]
+        reliable = all(p.qos_profile.reliability == ReliabilityPolicy.RELIABLE for p in usable)
+        durable = all(p.qos_profile.durability == DurabilityPolicy.TRANSIENT_LOCAL for p in usable)
+        fit = (name, reliable, durable and self._latched)
+        if fit == self._fit:
+            return
+        self.close()
+        qos = QoSProfile(
+            depth=self._depth,
+            reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
+            durability=DurabilityPolicy.TRANSIENT_LOCAL if fit[2] else DurabilityPolicy.VOLATILE,
+        )
+        self._fit = fit
+        self._subscription = self._node.create_subscription(
+            message_class(name), self._name, self._receive, qos
+        )
+
+    def close(self) -> None:
+        if self._subscription:
+            self._node.destroy_subscription(self._subscription)
+        self._subscription, self._sequence = None, 0
+
+    def _receive(self, message: Any) -> None:
+        info = self._node.spinner.info
+        self.received += 1
+        self._heard_at = time.monotonic()
+        sequence = info.get("publication_sequence_number") or 0  # Humble gives none
+        if self._sequence and sequence > self._sequence + 1 and len(self.publishers) == 1:
+            self.lost += sequence - self._sequence - 1
+            self.complain(f"{self.lost} messages were lost: this node or the network is not keeping up")
+        self._sequence = sequence
+        arrived = info.get("received_timestamp")  # zero where the middleware does not say
+        if arrived and not self._latched and time.time() - 1e-9 * arrived > _BEHIND_S:
+            self.complain("messages wait for over a second: this node is not keeping up")
+        try:
+            self._handler(message)
+        except InputError as error:
+            self.complain(str(error))
+            self._node.refuse(error)
+
+    @property
+    def taken(self) -> int:
+        """How far the node has come in the publisher's messages."""
+        return max(self.received + self.lost, self._sequence)
+
+    def be_patient(self) -> None:
+        """Do not count the silence so far, if there is a publisher."""
+        if any(publisher.topic_type in self._kinds for publisher in self.publishers):
+            self._heard_at = time.monotonic()
+
+    def complain(self, trouble: str) -> None:
+        self._trouble, self._trouble_until = trouble, time.monotonic() + _RECENT_S
+
+    def fault(self) -> str | None:
+        """What is wrong now, with its likely cause."""
+        now = time.monotonic()
+        if now < self._trouble_until:
+            return self._trouble
+        if now - self._heard_at < _SILENT_S:
+            return None
+        if other := {p.topic_type for p in self.publishers} - set(self._kinds):
+            return f"silent: it carries {', '.join(sorted(other))}, not {' or '.join(self._kinds)}"
+        if self._latched or (self.optional and not self.received):
+            return None
+        if self.publishers:
+            names = ", ".join(sorted({p.node_name for p in self.publishers}))
+            if self.received:
+                return f"silent: {names} has stopped sending; the sensor is off, or the bag is paused or over"
+            return f"silent: {names} advertises it, but nothing arrives; check its input, and the firewall"
+        if self.received:
+            return "silent: its publisher has gone"
+        return f"silent: nobody publishes it; {self._advice or self._suggestion()}"
+
+    def _suggestion(self) -> str:
+        mine = self._node.get_name()
+        alike = [
+            topic
+            for topic, types in self._node.get_topic_names_and_types()
+            if set(self._kinds) & set(types)
+            and any(p.node_name != mine for p in self._node.get_publishers_info_by_topic(topic))
+        ]
+        if alike:
+            return f"remap it, or name one of these under `input` in the config: {', '.join(alike[:5])}"
+        return "check the driver, the namespace and ROS_DOMAIN_ID"

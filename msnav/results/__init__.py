@@ -1,0 +1,1 @@
+"""The result folder's writer, the report page and its charts."""

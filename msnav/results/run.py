@@ -1,0 +1,19 @@
+"""The outcome of ``run`` or ``live``: all that a result folder is written from."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from msnav.core.estimates import SegmentedScan, Trajectories
+from msnav.settings import Settings
+
+
+@dataclass(eq=False)
+class Run(Trajectories):
+    name: str
+    settings: Settings
+    scan: SegmentedScan | None = None
+    counts: dict[str, int] = field(default_factory=dict)  # such as "lidar.valid" or "gnss.rejected"
+    timing_ms: dict[str, float] = field(default_factory=dict)  # such as "lidar_per_scan"
+    calibration: dict[str, Any] = field(default_factory=dict)  # name -> {"value": ..., "sigma": ...}
+    notes: list[str] = field(default_factory=list)  # what was chosen, and what looked wrong
+    partial: bool = False  # stopped before the end of its input
