@@ -1,0 +1,1 @@
+"""Point clouds: voxels, moments, plane fits and the point store."""
