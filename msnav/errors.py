@@ -14,3 +14,9 @@ class SettingNeeded(InputError):
     def __init__(self, message: str, key: str, value: object = None) -> None:
         super().__init__(message)
         self.key, self.value = key, value
+
+
+def quoted(value: object, width: int = 60) -> str:
+    """A value from the user's data, made short and safe for a message."""
+    text = str(value)
+    return repr(text if len(text) <= width else text[:width] + "...")

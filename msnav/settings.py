@@ -6,6 +6,7 @@ from pydantic import Field
 
 from msnav.core.frames import FrameSettings
 from msnav.core.input_settings import InputSettings
+from msnav.core.layers import Layer, merge, validate
 from msnav.core.schema import Section
 from msnav.fusion.settings import FusionSettings, GnssSettings, VehicleSettings
 from msnav.ins.settings import ImuSettings, StartState
@@ -27,3 +28,8 @@ class Settings(Section):
     fusion: FusionSettings = Field(default_factory=FusionSettings)
     frames: FrameSettings = Field(default_factory=FrameSettings)
     adjust: AdjustSettings = Field(default_factory=AdjustSettings)
+
+
+def updated(settings: Settings, layer: Layer) -> Settings:
+    """A copy with ``layer`` on top."""
+    return validate(Settings, merge(settings.model_dump(exclude_unset=True), layer), "settings")

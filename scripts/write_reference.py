@@ -11,8 +11,8 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from msnav.cli.main import build_app
+from msnav.core.layers import section_of
 from msnav.core.schema import Extrinsic
-from msnav.formats.config import section_of
 from msnav.settings import Settings
 
 DOCS = Path(__file__).parents[1] / "docs"

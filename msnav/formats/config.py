@@ -1,27 +1,18 @@
-"""YAML config files, and the layering of settings."""
+"""Settings in YAML files."""
 
-from __future__ import annotations
-
-import difflib
 import re
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Any
 
 import yaml
-from pydantic import BaseModel, ValidationError
 
+from msnav.core.layers import Layer, layered
 from msnav.core.limits import MAX_CONFIG_BYTES, MAX_YAML_DEPTH, MAX_YAML_VALUES
-from msnav.errors import InputError
-from msnav.formats.text.files import open_text, quoted, require_file
+from msnav.errors import InputError, quoted
+from msnav.formats.text.files import open_text, require_file
 from msnav.settings import Settings
 
-Layer = dict[str, Any]
-Model = TypeVar("Model", bound=BaseModel)
-
 SIDECAR = "msnav.yaml"  # in a bag's folder: a layer below the config file
-_MOST_PROBLEMS_SHOWN = 5
-_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+")
 
 
 class _Loader(yaml.SafeLoader):
@@ -97,84 +88,9 @@ def read_layer(path: Path) -> Layer:
     return layer or {}
 
 
-def merge(base: Mapping[str, Any], layer: Mapping[str, Any]) -> Layer:
-    """``layer`` over ``base``, key by key at every depth."""
-    merged = dict(base)
-    for key, value in layer.items():
-        below = merged.get(key)
-        merged[key] = merge(below, value) if isinstance(below, dict) and isinstance(value, dict) else value
-    return merged
-
-
-def section_of(annotation: Any) -> type[BaseModel] | None:
-    """The group of settings that a field holds, if it holds one."""
-    for option in (annotation, *get_args(annotation)):
-        if isinstance(option, type) and not get_args(option) and issubclass(option, BaseModel):
-            return option
-    return None
-
-
-def _keys(model: type[BaseModel], prefix: str = "") -> list[str]:
-    keys = []
-    for name, field in model.model_fields.items():
-        section = section_of(field.annotation)
-        keys += [prefix + name, *(_keys(section, f"{prefix}{name}.") if section else ())]
-    return keys
-
-
-def _as_meant(model: type[BaseModel], layer: Layer) -> Layer:
-    """A heading whose keys are all commented out sets nothing, and `yes` is not the number 1."""
-    kept: Layer = {}
-    for key, value in layer.items():
-        field = model.model_fields.get(key)
-        section = section_of(field.annotation) if field else None
-        if section and isinstance(value, dict):
-            kept[key] = _as_meant(section, value)
-        elif (
-            field and isinstance(value, bool) and bool not in (field.annotation, *get_args(field.annotation))
-        ):
-            kept[key] = str(value).lower()
-        elif not (field and value is None and section is field.annotation):
-            kept[key] = value
-    return kept
-
-
-def _describe(model: type[BaseModel], problem: Mapping[str, Any]) -> str:
-    key = ".".join(map(str, problem["loc"]))[:200]
-    if problem["type"] == "extra_forbidden":
-        keys = _keys(model)
-        moved = [known for known in keys if known.split(".")[-1] == str(problem["loc"][-1])]
-        close = moved[:1] if len(moved) == 1 else difflib.get_close_matches(key.lower(), keys, 1)
-        if close == [key]:
-            return f"{key} must be written as nested keys, one level of indent for each dot."
-        return f"unknown key {key}. " + (f"Did you mean {close[0]}?" if close else "Remove it.")
-    message = problem["msg"].removeprefix("Value error, ")
-    if problem["type"] == "missing" or not key:
-        return f"{key}: {message}.".removeprefix(": ")
-    hint = " Write a decimal point, not a comma." if _DECIMAL_COMMA.fullmatch(str(problem["input"])) else ""
-    return f"{key} is {quoted(problem['input'])}: {message[0].lower()}{message[1:]}.{hint}"
-
-
-def validate(model: type[Model], values: Mapping[str, Any], origin: object) -> Model:
-    """Build a model, or say which keys of ``origin`` are wrong."""
-    try:
-        return model.model_validate(values)
-    except ValidationError as error:
-        problems = [_describe(model, problem) for problem in error.errors()[:_MOST_PROBLEMS_SHOWN]]
-        raise InputError(f"{origin}: " + " ".join(problems)) from None
-
-
 def load_settings(config: Path | None, *layers: Layer) -> Settings:
     """The defaults, under each of ``layers`` in turn, under the config file."""
-    merged: Layer = {}
-    for layer in (*layers, read_layer(config) if config else {}):
-        merged = merge(merged, _as_meant(Settings, layer))
-    return validate(Settings, merged, config or "settings")
-
-
-def updated(settings: Settings, layer: Layer) -> Settings:
-    """A copy with ``layer`` on top."""
-    return validate(Settings, merge(settings.model_dump(exclude_unset=True), layer), "settings")
+    return layered(Settings, (*layers, read_layer(config) if config else {}), config or "settings")
 
 
 class _Dumper(yaml.SafeDumper):

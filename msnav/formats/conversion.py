@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+from msnav.core.layers import Layer, merge
 from msnav.core.measurements import (
     GnssFix,
     GnssVelocity,
@@ -17,7 +18,7 @@ from msnav.core.measurements import (
     WheelSpeed,
 )
 from msnav.formats.bags.writer import BagWriter
-from msnav.formats.config import Layer, merge, read_layer
+from msnav.formats.config import read_layer
 from msnav.formats.recording import Recording
 
 _SENSOR_OF = {

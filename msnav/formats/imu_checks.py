@@ -143,8 +143,8 @@ class ImuWatch:
 class GapGuard:
     """Drops a lone wild stamp, and refuses a stream whose clock has jumped past the limit for good."""
 
-    def __init__(self, origin: str, tally: DropLog, first: int) -> None:
-        self._origin, self._tally = origin, tally
+    def __init__(self, origin: str, drops: DropLog, first: int) -> None:
+        self._origin, self._drops = origin, drops
         self._last = first
         self._wild = 0
 
@@ -155,5 +155,5 @@ class GapGuard:
         self._wild += 1
         if self._wild > _MOST_WILD_STAMPS:
             raise gap_too_long(self._origin, stamp - self._last)
-        self._tally.drop("imu.wild_stamp", f"{self._origin}: a stamp is hours from those around it")
+        self._drops.drop("imu.wild_stamp", f"{self._origin}: a stamp is hours from those around it")
         return False

@@ -60,23 +60,23 @@ class Recording:
         return self.settings.model_copy(update={"input": plain})
 
 
-def open_source(path: Path | None, config: Path | None, tally: DropLog) -> Source:
+def open_source(path: Path | None, config: Path | None, drops: DropLog) -> Source:
     if path is None:
         return Source(load_settings(config))
     if not path.exists():
         raise InputError(f"{path}: no such file or folder. Give a KITTI raw drive or a bag.")
     if drive.is_drive(path):
-        return drive.KittiDrive(path, config, tally)
+        return drive.KittiDrive(path, config, drops)
     if drives := sorted(child.name for child in path.glob("*_drive_*") if drive.is_drive(child)):
         raise InputError(f"{path} is a day of KITTI drives. Give one of them, such as {path / drives[0]}.")
     from msnav.formats.bags.source import BagSource  # late: the bag libraries take a while to load
 
-    return BagSource(path, config, tally)
+    return BagSource(path, config, drops)
 
 
-def read_gnss(path: Path, tally: DropLog, near: int | None = None) -> list[GnssFix | GnssVelocity]:
+def read_gnss(path: Path, drops: DropLog, near: int | None = None) -> list[GnssFix | GnssVelocity]:
     """An NMEA log or an RTKLIB solution, whatever its name."""
-    epochs = (nmea.read_nmea if nmea.is_nmea(path) else pos.read_pos)(path, tally, near)
+    epochs = (nmea.read_nmea if nmea.is_nmea(path) else pos.read_pos)(path, drops, near)
     if not epochs:
         raise InputError(f"{path} holds no usable fix. Check the receiver's antenna, and the file's columns.")
     return epochs
@@ -96,7 +96,7 @@ def _chosen(
 
 
 def _read_files(
-    paths: dict[str, Path], source: Source, settings: Settings, tally: DropLog
+    paths: dict[str, Path], source: Source, settings: Settings, drops: DropLog
 ) -> dict[str, Stream]:
     """A file with no date takes it from the config, from INPUT, or from the other file."""
     day, offsets = settings.input.day, settings.input.time_offset_s
@@ -110,16 +110,16 @@ def _read_files(
                 read_gnss(paths["gnss"], DropLog(quiet=True))[0].stamp if "gnss" in paths else None
             )
 
-        streams["imu"] = read_imu(paths["imu"], settings, tally, date_for_imu)
+        streams["imu"] = read_imu(paths["imu"], settings, drops, date_for_imu)
         near = near or (streams["imu"].first if streams["imu"].first > _DATED else None)
     if "gnss" in paths:
-        epochs = read_gnss(paths["gnss"], tally, near)
+        epochs = read_gnss(paths["gnss"], drops, near)
         for epoch in epochs:
             epoch.stamp += offsets.nanoseconds("gnss")
         streams["gnss"] = gnss_stream(epochs)
     for name in ("lidar", "stereo"):
         if name in paths:
-            poses = tum.read_trajectory(paths[name], source.frame_stamps(name), name, tally.counts)
+            poses = tum.read_trajectory(paths[name], source.frame_stamps(name), name, drops.counts)
             streams[name] = pose_stream(name, poses, offsets.nanoseconds(name))
     return streams
 
@@ -170,12 +170,12 @@ def open_recording(
             "There is no IMU to run on. Give a KITTI raw drive or a bag, or an IMU file with --imu."
         )
     inputs = tuple(path for path in (input, config, *paths.values()) if path)
-    tally = DropLog()
-    source = open_source(input, config, tally)
+    drops = DropLog()
+    source = open_source(input, config, drops)
     used = _chosen(sensors, source, {*paths}, input or "The input")
     paths = {sensor: path for sensor, path in paths.items() if sensor in used}
     settings = source.select(used - {*paths}, used)
-    files = _read_files(paths, source, settings, tally)
+    files = _read_files(paths, source, settings, drops)
     spans = {**source.spans, **{sensor: (stream.first, stream.last) for sensor, stream in files.items()}}
     _check_overlap(spans, {sensor: paths.get(sensor, main) for sensor in spans}, settings)
     for sensor in ("lidar", "stereo"):
@@ -186,4 +186,4 @@ def open_recording(
                 f"Set {setting} in a config file.",
                 setting,
             )
-    return Recording(_name_of(main), settings, used, spans["imu"], inputs, tally.counts, source, files)
+    return Recording(_name_of(main), settings, used, spans["imu"], inputs, drops.counts, source, files)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 
 from msnav.core.estimates import Reference
+from msnav.core.layers import Layer
 from msnav.core.measurements import InitialState, Measurement
-from msnav.formats.config import Layer
 from msnav.geometry.arrays import Array
 from msnav.settings import Settings
 

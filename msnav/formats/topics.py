@@ -7,8 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from msnav.core.measurements import SENSORS
-from msnav.errors import InputError, SettingNeeded
-from msnav.formats.text.files import quoted
+from msnav.errors import InputError, SettingNeeded, quoted
 from msnav.settings import Settings
 
 IMU = "sensor_msgs/msg/Imu"

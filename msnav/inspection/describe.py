@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from msnav.cloud.profiler import is_profiler
 from msnav.core.measurements import Scan
 from msnav.formats.drop_log import DropLog
-from msnav.formats.messages.clouds import Cloud
+from msnav.formats.messages.clouds import CloudFields
 from msnav.formats.messages.decode import Decoder
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
@@ -63,8 +64,7 @@ def layout(scan: Scan) -> str:
     azimuths = np.arctan2(points[:, 1], points[:, 0])
     around = np.sort(azimuths)
     view = 360.0 - math.degrees(np.diff(around, append=around[0] + math.tau).max())
-    spread = np.linalg.svd(points, compute_uv=False)
-    if spread[2] < 1e-3 * spread[0]:
+    if is_profiler(scan.points):
         return f"{real.sum()} points in one plane: a 2D profiler, whose scans cannot give odometry"
     low, high = np.degrees(np.quantile(elevations, (0.0005, 0.9995)))
     beams = _beam_count(scan, real, elevations, azimuths)
@@ -79,11 +79,11 @@ def point_times(scan: Scan) -> str:
 
 
 def cloud(message: Any, settings: Settings) -> list[str]:
-    decoder = Decoder(settings, tally := DropLog(quiet=True))
+    decoder = Decoder(settings, drops := DropLog(quiet=True))
     scan = decoder.scan(message)
     if scan is None:
-        return [tally.first_reason]
-    fields = ", ".join(f"{name} {kind.name}" for name, (kind, _) in Cloud(message, "").fields.items())
+        return [drops.first_reason]
+    fields = ", ".join(f"{name} {kind.name}" for name, (kind, _) in CloudFields(message, "").fields.items())
     convention = decoder.point_clock.convention
     return [f"fields: {fields}", layout(scan), *filter(None, [convention]), point_times(scan)]
 

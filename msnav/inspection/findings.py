@@ -12,9 +12,10 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from msnav.core.layers import Layer, merge
 from msnav.core.measurements import SENSORS
 from msnav.errors import InputError, SettingNeeded
-from msnav.formats.config import Layer, dump_layer, load_settings, merge, read_layer
+from msnav.formats.config import dump_layer, load_settings, read_layer
 from msnav.formats.messages.transforms import SETTING_OF, configured
 from msnav.formats.recording import Recording, open_recording
 from msnav.geometry.timescales import DAY, midnight

@@ -75,4 +75,4 @@ def georeference_file(
                 f"{earliest:.3f} to {latest:.3f} s after its start, and it lasts {track.seconds[-1]:.3f} s. "
                 "Give the trajectory of this survey, or set input.time_offset_s.lidar."
             )
-    return georeferencer.counts + scanner.tally.counts
+    return georeferencer.counts + scanner.drops.counts

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from msnav.cloud.profiler import is_profiler
 from msnav.core.estimates import SegmentedScan
 from msnav.core.measurements import ImuSample, OdometryUpdate, Scan
 from msnav.errors import InputError
@@ -22,8 +23,6 @@ from msnav.lidar.tracker import Tracker
 MAX_WAITING = 32  # scans
 MAX_SWEEP = 1.0  # s from a scan's stamp; point times beyond it are not believed
 MAX_STALE = 5  # scans in a row from before the last one, after which it is that one's stamp that was wrong
-PROFILER_THICKNESS = 1e-3  # rad: rays that keep this close to one plane are a 2D scanner's
-PROFILER_WIDTH = 0.35  # rad, root mean square: wider than one column of a 3D scanner
 
 _log = logging.getLogger("msnav.lidar")
 
@@ -92,7 +91,7 @@ class LidarOdometry:
             scan, points=_plain(scan.points), times=None if scan.times is None else _plain(scan.times)
         )
         if not self._is_3d:
-            self._is_3d = _check_for_profiler(scan.points, self._settings)
+            self._is_3d = _check_for_profiler(scan.points)
         waiting = self._with_span(scan)
         if self._previous is not None and waiting.middle <= self._previous.middle:
             self._stale += (self._previous.middle - waiting.middle) > MAX_SWEEP * SECOND
@@ -149,22 +148,15 @@ def _plain(values: Array) -> Array:
     return np.require(values, np.float32, ("C", "A", "W"))
 
 
-def _check_for_profiler(points: Array, settings: LidarSettings) -> bool:
+def _check_for_profiler(points: Array) -> bool:
     """Raise if all rays lie in one wide fan. True if they clearly do not, False if it is too soon to say."""
-    points = points[:: 1 + 6 * (len(points) > 20_000)].astype(float)
-    ranges = np.linalg.norm(points, axis=1)
-    usable = (ranges >= settings.min_range_m) & (ranges <= settings.max_range_m)
-    rays = points[usable] / ranges[usable, None]
-    if len(rays) < 100:
-        return False
-    thickness, width, _ = np.linalg.eigvalsh(rays.T @ rays / len(rays))
-    if thickness < PROFILER_THICKNESS**2 and width > PROFILER_WIDTH**2:
+    if verdict := is_profiler(points):
         raise InputError(
             "The point clouds come from a 2D profiler: all their points lie in one plane. Its scans do not "
             "overlap, so they cannot give odometry. Leave lidar out of --sensors to get a trajectory, then "
             "place the points with the survey commands, starting with `msnav georeference`."
         )
-    return bool(thickness >= PROFILER_THICKNESS**2)
+    return verdict is False
 
 
 def warm_up() -> None:

@@ -57,7 +57,7 @@ class BagPlayer(BaseNode):
         self._topics = {role: publisher.topic_name for role, publisher in self._streams.items()}
         self._clock_output = Output(self, "/clock", Clock, 10)
         self._played: Counter[str] = Counter()
-        self._elapsed = 0  # of the data's time, over all laps
+        self._elapsed = 0  # of the data's time, over all loops of the bag
         self._lost_s, self._share, self._whole = 0.0, 0.0, False
         self.create_subscription(DiagnosticStatus, flow_control.TOPIC, self._receive_report, 100)
 
@@ -140,7 +140,7 @@ class BagPlayer(BaseNode):
             clock.sec, clock.nanosec = divmod(now, SECOND)
             self._clock_output.send()
 
-    def tally(self) -> Counter[str]:
+    def counts(self) -> Counter[str]:
         played = Counter(
             {f"played.{role}": count for role, count in self._played.items() if role not in _LATCHED}
         )

@@ -46,7 +46,7 @@ class FusionNode(Shell):
         self._writer = journal.EpochWriter(self.journal) if self.journal else None
         self._given: InitialState | None = None
         self._seconds, self._epochs = 0.0, 0
-        self._takeover = WarmRestart(self, self._begin)
+        self._restart = WarmRestart(self, self._begin)
         if self.settings.input.topics.initial_state != "":
             topic = topic_name(self.settings, "initial_state")
             self.inputs.append(Input(self, topic, [ODOMETRY], self._receive_start, 1, latched=True))
@@ -87,7 +87,7 @@ class FusionNode(Shell):
             self._push(measurement)
 
     def reset(self) -> None:
-        self._takeover.release()
+        self._restart.release()
         if self._writer and self._published:
             log.warning("The filter was reset, so the result ends there.")
             self.finish()
@@ -121,8 +121,8 @@ class FusionNode(Shell):
         self._push(update)
 
     def _push(self, measurement: Any) -> None:
-        if self._takeover.waiting:
-            self._takeover.hold(measurement)
+        if self._restart.waiting:
+            self._restart.hold(measurement)
             return
         if self._first_sample is None and isinstance(measurement, ImuSample):
             self._first_sample = measurement.stamp
@@ -171,11 +171,11 @@ class FusionNode(Shell):
 
     def tick(self) -> None:
         super().tick()
-        self._takeover.tidy()
+        self._restart.tidy()
         self._outputs.send_paths()
 
     def finish(self) -> None:
-        self._takeover.release()
+        self._restart.release()
         self._publish(self._navigator.flush(-self.settings.input.time_offset_s.nanoseconds("imu")))
         if self._writer:
             self._writer.close()

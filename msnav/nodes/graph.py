@@ -10,11 +10,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from msnav.errors import InputError
-from msnav.formats.config import updated
 from msnav.formats.topics import ROLES, is_rectified, sensor_list
 from msnav.nodes.replay.flow_control import PLAYER
 from msnav.nodes.runtime.parameters import to_parameters
-from msnav.settings import Settings
+from msnav.settings import Settings, updated
 
 if TYPE_CHECKING:
     from msnav.nodes.replay.playback import Playback

@@ -43,7 +43,7 @@ class InsNode(Shell):
 
     def _take_state(self, message: Any) -> None:
         if state := messages.unpack_state(message.data):
-            self.laps.follow(state[0].stamp, self._correct, state)
+            self.time_jumps.follow(state[0].stamp, self._correct, state)
 
     def _correct(self, state: warm_restart.State) -> None:
         self._tracker.correct(*state)

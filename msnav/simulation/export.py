@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from msnav.core.estimates import Reference
+from msnav.core.layers import Layer
 from msnav.core.measurements import Measurement, Scan
 from msnav.errors import InputError
 from msnav.formats.bags.writer import BagWriter
-from msnav.formats.config import Layer, dump_layer, load_settings
+from msnav.formats.config import dump_layer, load_settings
 from msnav.formats.text.tum import write_trajectory
 from msnav.geometry.timescales import SECOND
 

@@ -7,10 +7,11 @@ from typing import Any, Literal
 
 from pydantic import Field, model_validator
 
+from msnav.core.layers import merge, validate
 from msnav.core.limits import MAX_SIMULATED_S
 from msnav.core.schema import Section
 from msnav.errors import InputError
-from msnav.formats.config import merge, read_layer, validate
+from msnav.formats.config import read_layer
 from msnav.simulation.builtin import SCENARIOS
 from msnav.simulation.sensors import GnssSpec, ImuSpec, LidarSpec, OdometerSpec, Span, StereoSpec
 

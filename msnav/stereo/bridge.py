@@ -13,7 +13,7 @@ from msnav.geometry import rotations
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
-from msnav.stereo.jumps import JumpGate, Motion
+from msnav.stereo.jumps import JumpGate, TwistStep
 from msnav.stereo.settings import BridgeSettings
 
 log = logging.getLogger("msnav.bridge")
@@ -98,7 +98,7 @@ class PoseBridge:
 
     def _step(self, slam: SlamPose, dt: float, pose: Pose) -> OdometryUpdate:
         update = OdometryUpdate.from_step(self._source, slam.stamp, self._pose, pose, dt, None)
-        if not self._gate.admits(Motion.of(update, dt)):
+        if not self._gate.admits(TwistStep.of(update, dt)):
             return self._drop(slam, dt, "jump")
         if slam.twist_covariance is not None and np.isfinite(slam.twist_covariance).all():
             update.covariance = self._twist_to_body.dot(slam.twist_covariance).dot(self._twist_to_body.T)

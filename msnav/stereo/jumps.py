@@ -27,7 +27,7 @@ CREEP_SPEED = 0.2  # m/s
 CREEP_RATE = 0.1  # rad/s
 
 
-class Motion(NamedTuple):
+class TwistStep(NamedTuple):
     """One step, in plain floats: NumPy is slower on three numbers."""
 
     stamp: int
@@ -36,19 +36,19 @@ class Motion(NamedTuple):
     rate: list[float]
 
     @staticmethod
-    def of(update: OdometryUpdate, dt: float) -> Motion:
-        return Motion(update.stamp, dt, update.velocity.tolist(), update.angular_rate.tolist())
+    def of(update: OdometryUpdate, dt: float) -> TwistStep:
+        return TwistStep(update.stamp, dt, update.velocity.tolist(), update.angular_rate.tolist())
 
 
 class JumpGate:
     def __init__(self) -> None:
-        self.last: Motion | None = None  # the latest step that passed
-        self._refused: Motion | None = None
+        self.last: TwistStep | None = None  # the latest step that passed
+        self._refused: TwistStep | None = None
         self._braking = 0.0  # speed lost between the two latest steps
         self._median_shift = POSITION_NOISE
         self._median_turn = ANGLE_NOISE
 
-    def admits(self, step: Motion) -> bool:
+    def admits(self, step: TwistStep) -> bool:
         """Judge a step and learn from it. Two steps that agree overrule an older one."""
         speed = math.hypot(*step.velocity)
         if speed > MAX_SPEED or math.hypot(*step.rate) > MAX_RATE:
@@ -67,7 +67,7 @@ class JumpGate:
         speed = math.hypot(*self.last.velocity) - self._braking
         return speed < CREEP_SPEED and math.hypot(*self.last.rate) < CREEP_RATE
 
-    def _follows(self, step: Motion, earlier: Motion) -> bool:
+    def _follows(self, step: TwistStep, earlier: TwistStep) -> bool:
         dt = step.dt
         apart = abs((step.stamp - earlier.stamp) / SECOND - 0.5 * (dt - earlier.dt))
         leverage = 1.0 + dt / earlier.dt  # an error in the earlier step is extrapolated over this one

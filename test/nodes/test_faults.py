@@ -20,12 +20,13 @@ from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
 from msnav.core.resources import shared_file
-from msnav.formats.config import load_settings, updated
+from msnav.formats.config import load_settings
 from msnav.formats.messages.decode import pose_of, stamp_of
 from msnav.geometry.timescales import SECOND
 from msnav.nodes import graph
 from msnav.nodes.runtime.inputs import message_class
 from msnav.nodes.runtime.parameters import leaves
+from msnav.settings import updated
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
 

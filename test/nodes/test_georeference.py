@@ -6,7 +6,7 @@ from ros_rig import Rig  # isort: split
 from scipy.spatial import cKDTree
 from sensor_msgs.msg import PointCloud2
 
-from msnav.formats.messages.clouds import Cloud
+from msnav.formats.messages.clouds import CloudFields
 from msnav.nodes import graph, rila
 from msnav.nodes.replay.playback import open_playback
 from msnav.simulation.drive import Simulation
@@ -25,6 +25,6 @@ def test_profiles_are_shown_where_they_truly_are(tmp_path):
         rig.start(members[0])
         rig.until(lambda: sum(cloud.width for cloud in clouds) > 80_000)
     assert {cloud.header.frame_id for cloud in clouds} == {"map"}
-    shown = np.concatenate([Cloud(cloud, "").points() for cloud in clouds])
+    shown = np.concatenate([CloudFields(cloud, "").points() for cloud in clouds])
     truth = simulation.lidar.true_points(next(simulation.lidar.scans(sweeps=375)).scan, simulation.frame)
     assert np.percentile(cKDTree(truth, balanced_tree=False).query(shown[::20])[0], 95) < 0.03

@@ -112,24 +112,24 @@ def test_outside_poses_take_the_place_of_the_front_ends():
         parse_sensors("imu,radar")
 
 
-def run_laps(*messages):
+def heard_after_jumps(*messages):
     """Negative times are the follower's."""
     heard = []
-    laps = TimeJumps(lambda: heard.append("reset"))
+    jumps = TimeJumps(lambda: heard.append("reset"))
     for tenths in messages:
-        (laps.lead if tenths > 0 else laps.follow)(START + abs(tenths) * SECOND // 10, heard.append, tenths)
+        (jumps.lead if tenths > 0 else jumps.follow)(START + abs(tenths) * SECOND // 10, heard.append, tenths)
     return heard
 
 
 def test_a_new_lap_gets_what_came_early_and_nothing_of_the_old_one():
-    heard = run_laps(*range(90, 101), -2, 1, 2, 3, 4, 5, -100, -6, 6)
+    heard = heard_after_jumps(*range(90, 101), -2, 1, 2, 3, 4, 5, -100, -6, 6)
     assert heard[heard.index("reset") :] == ["reset", 1, 2, -2, 3, 4, 5, -6, 6]
 
 
 @pytest.mark.parametrize("odd", [(10, 11, 12), (9000,)], ids=["late", "stray"])
 def test_a_few_odd_stamps_reset_nothing(odd):
     stamps = [*range(90, 101), *odd, *range(101, 120)]
-    assert run_laps(*stamps) == stamps
+    assert heard_after_jumps(*stamps) == stamps
 
 
 def test_the_player_is_held_back_by_each_node_in_a_row():

@@ -50,8 +50,8 @@ def _listed_files(folder: Path) -> list[str]:
 
 
 class Bag:
-    def __init__(self, path: Path, tally: DropLog) -> None:
-        self.path, self._tally = path, tally
+    def __init__(self, path: Path, drops: DropLog) -> None:
+        self.path, self._drops = path, drops
         self._scratch: tempfile.TemporaryDirectory[str] | None = None  # removed with this object
         self._files = [file for part in self._parts() if (file := self._open(part))]
         self._chunks = sorted(
@@ -98,7 +98,7 @@ class Bag:
         return parts if len(series) == 1 else named
 
     def _lost(self, key: str, message: str) -> None:
-        self._tally.counts[key] += 1
+        self._drops.counts[key] += 1
         log.warning("%s", message)
 
     def _temporary(self, name: str) -> Path:
@@ -198,7 +198,7 @@ class Bag:
         channel = self.topics[topic]
         message = deserialize(self.plain(data), channel.type, channel.encoding)
         if message is None:
-            self._tally.drop(
+            self._drops.drop(
                 "bag.damaged_messages", f"{topic}: a message is not a {short_type(channel.type)}"
             )
         return message

@@ -18,13 +18,13 @@ from msnav.formats import imu_checks, topics
 from msnav.formats.bags.bag import Bag, bag_files
 from msnav.formats.bags.mountings import with_extrinsics
 from msnav.formats.bags.reference import read_reference
-from msnav.formats.config import SIDECAR, load_settings, read_layer, updated
+from msnav.formats.config import SIDECAR, load_settings, read_layer
 from msnav.formats.drop_log import DropLog
 from msnav.formats.messages.decode import Decoder, imu_verdict
 from msnav.formats.messages.serialization import unpack_imu
 from msnav.formats.source import Source
 from msnav.geometry.timescales import SECOND
-from msnav.settings import Settings
+from msnav.settings import Settings, updated
 
 log = logging.getLogger("msnav.input")
 
@@ -34,10 +34,10 @@ _MAIN_ROLES = {role.sensor: name for name, role in reversed(topics.ROLES.items()
 
 
 class BagSource(Source):
-    def __init__(self, path: Path, config: Path | None, tally: DropLog) -> None:
+    def __init__(self, path: Path, config: Path | None, drops: DropLog) -> None:
         if (path / "bag").is_dir() and not bag_files(path):  # as `msnav simulate` leaves it
             path = path / "bag"
-        self.bag, self._tally = Bag(path, tally), tally
+        self.bag, self._drops = Bag(path, drops), drops
         sidecar = (path if path.is_dir() else path.parent) / SIDECAR
         self.layer = read_layer(sidecar) if sidecar.exists() else {}
         if self.layer:
@@ -146,8 +146,8 @@ class BagSource(Source):
                 )
 
     def _check_imu(self) -> None:
-        tally = DropLog(quiet=True)
-        decoder, topic = Decoder(self.settings, tally), self.roles["imu"]
+        drops = DropLog(quiet=True)
+        decoder, topic = Decoder(self.settings, drops), self.roles["imu"]
         decoder.imu_watch = None  # the samples are checked together, below
         samples: list[ImuSample] = []
         for _, message in islice(self.bag.read(topic), _FIRST_LOOK_MESSAGES):
@@ -158,7 +158,7 @@ class BagSource(Source):
                 samples.append(sample)
         if not samples:
             raise InputError(
-                f"{self.bag.path} has no usable IMU sample at its start. {tally.first_reason or topic}. "
+                f"{self.bag.path} has no usable IMU sample at its start. {drops.first_reason or topic}. "
                 "Choose a topic of raw rates and accelerations with input.topics.imu, or give --imu."
             )
         stamps, order = np.unique([sample.stamp for sample in samples], return_index=True)
@@ -169,11 +169,11 @@ class BagSource(Source):
 
     def initial_state(self) -> InitialState | None:
         messages = self.bag.read(self.roles["initial_state"]) if "initial_state" in self.roles else iter(())
-        decoder = Decoder(self.settings, self._tally)
+        decoder = Decoder(self.settings, self._drops)
         return next(filter(None, (decoder.initial_state(message) for _, message in messages)), None)
 
     def measurements(self) -> Iterator[Measurement]:
-        decoder = Decoder(self.settings, self._tally)
+        decoder = Decoder(self.settings, self._drops)
         decoder.imu_watch = imu_checks.ImuWatch(f"{self.bag.path}, {self.roles.get('imu')}", started=True)
         roles = {topic: role for role, topic in self.roles.items() if topics.ROLES[role].sensor}
         for side in ("left", "right"):  # so that no image is lost for coming before its calibration
@@ -181,7 +181,7 @@ class BagSource(Source):
                 decoder.camera_info(message, side)
         imu = self.roles.get("imu")
         cdr = imu is not None and self.bag.topics[imu].encoding == "cdr"
-        guard = imu_checks.GapGuard(f"{self.bag.path}, {imu}", self._tally, self.spans.get("imu", (0, 0))[0])
+        guard = imu_checks.GapGuard(f"{self.bag.path}, {imu}", self._drops, self.spans.get("imu", (0, 0))[0])
         item: Measurement | None
         for _, topic, data in self.bag.messages(roles):
             if topic == imu and (quick := unpack_imu(data, cdr)):

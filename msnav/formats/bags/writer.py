@@ -11,9 +11,10 @@ from rosbags.interfaces import Qos, QosDurability, QosHistory, QosLiveliness, Qo
 from rosbags.rosbag2 import StoragePlugin, Writer
 
 from msnav.core.estimates import Reference
+from msnav.core.layers import Layer
 from msnav.core.measurements import InitialState, Measurement
 from msnav.errors import InputError
-from msnav.formats.config import SIDECAR, Layer, dump_layer
+from msnav.formats.config import SIDECAR, dump_layer
 from msnav.formats.messages.encode import Encoder
 from msnav.formats.messages.serialization import blank, typestore
 from msnav.formats.output import result_folder

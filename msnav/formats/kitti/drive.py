@@ -11,11 +11,12 @@ from pathlib import Path
 import numpy as np
 
 from msnav.core.estimates import Reference
+from msnav.core.layers import Layer
 from msnav.core.limits import MAX_LINE_CHARACTERS
 from msnav.core.measurements import GnssFix, GnssVelocity, InitialState, Measurement, StereoPair
 from msnav.core.resources import shared_file
-from msnav.errors import InputError
-from msnav.formats.config import Layer, load_settings, read_layer, updated
+from msnav.errors import InputError, quoted
+from msnav.formats.config import load_settings, read_layer
 from msnav.formats.drop_log import DropLog
 from msnav.formats.imu_checks import LARGEST_READING, check_series
 from msnav.formats.kitti import scans
@@ -25,14 +26,14 @@ from msnav.formats.messages.transforms import rounded
 from msnav.formats.source import Source
 from msnav.formats.streams import Stream, gnss_stream, imu_stream, merged
 from msnav.formats.text import times
-from msnav.formats.text.files import quoted, read_lines, require_file
+from msnav.formats.text.files import read_lines, require_file
 from msnav.formats.text.pos import is_place
 from msnav.geometry import rotations
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.trajectory import Trajectory
 from msnav.geometry.wgs84 import LocalFrame
-from msnav.settings import Settings
+from msnav.settings import Settings, updated
 
 log = logging.getLogger("msnav.input")
 
@@ -103,8 +104,8 @@ class _Frame:
 
 
 class KittiDrive(Source):
-    def __init__(self, folder: Path, config: Path | None, tally: DropLog) -> None:
-        self.folder, self._tally = folder, tally
+    def __init__(self, folder: Path, config: Path | None, drops: DropLog) -> None:
+        self.folder, self._drops = folder, drops
         self.layer: Layer = read_layer(shared_file("config/kitti.yaml"))
         self.settings = load_settings(config, self.layer)
         self._calibration = Calibration(folder)
@@ -126,11 +127,11 @@ class KittiDrive(Source):
             raise InputError(
                 f"{folder / 'data'} holds no frame that timestamps.txt has a time for. Fetch it again."
             )
-        self._tally.drop(f"{sensor}.no_stamp", f"{folder} has files with no time", len(files) - len(numbers))
+        self._drops.drop(f"{sensor}.no_stamp", f"{folder} has files with no time", len(files) - len(numbers))
         if missing := int(np.count_nonzero(stamps)) - len(numbers):
-            self._tally.counts[f"{sensor}.missing"] += missing
+            self._drops.counts[f"{sensor}.missing"] += missing
             log.warning("%s lacks the files of %d frames. The rest are matched by number.", folder, missing)
-        order = times.in_order(stamps[numbers], folder, sensor, self._tally.counts)
+        order = times.in_order(stamps[numbers], folder, sensor, self._drops.counts)
         return [_Frame(n, int(stamps[n]), files[n]) for n in numbers[order].tolist()]
 
     def lacks(self, sensor: str) -> str | None:
@@ -164,10 +165,10 @@ class KittiDrive(Source):
     def _imu(self, offset: int) -> Stream:
         rates, forces = self._records[:, _RATE], self._records[:, _FORCE]
         good = (np.abs(np.hstack((rates, forces))) < LARGEST_READING).all(axis=1)
-        self._tally.drop("imu.not_finite", f"{self.folder / 'oxts'} has records with NaN", (~good).sum())
+        self._drops.drop("imu.not_finite", f"{self.folder / 'oxts'} has records with NaN", (~good).sum())
         made_up = _interpolated(np.hstack((rates, forces))) & good
         why = f"{self.folder / 'oxts'} has records that KITTI interpolated across a gap"
-        self._tally.drop("imu.interpolated", why, made_up.sum())
+        self._drops.drop("imu.interpolated", why, made_up.sum())
         good &= ~made_up
         if not good.any():
             raise InputError(f"{self.folder / 'oxts'} holds no finite IMU sample. Fetch it again.")
@@ -204,7 +205,7 @@ class KittiDrive(Source):
             for left in lefts:  # by time: in `_extract`, each camera numbers its own frames
                 right = rights[int(np.abs(right_stamps - left.stamp).argmin())]
                 if abs(right.stamp - left.stamp) > images.PAIRING_TOLERANCE:
-                    self._tally.drop("stereo.unpaired", f"{left.path} has no right image")
+                    self._drops.drop("stereo.unpaired", f"{left.path} has no right image")
                     continue
                 pixels = [images.read_grey(frame.path, shape) for frame in (left, right)]
                 yield StereoPair(left.stamp + offset, pixels[0], pixels[1], cameras[0], cameras[1])

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from msnav.core.limits import MAX_POINTS_PER_SCAN
-from msnav.errors import InputError
-from msnav.formats.text.files import quoted
+from msnav.errors import InputError, quoted
 from msnav.geometry.arrays import Array
 
 FIELD_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8", 9: "i8", 10: "u8"}
 
 
-class Cloud:
+class CloudFields:
     """Reads single fields in place: rows may be padded, and fields unaligned or big-endian."""
 
     def __init__(self, message: Any, origin: str) -> None:

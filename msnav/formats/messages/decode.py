@@ -26,7 +26,7 @@ from msnav.core.measurements import (
 from msnav.formats import imu_checks
 from msnav.formats.drop_log import DropLog
 from msnav.formats.messages import covariance, images
-from msnav.formats.messages.clouds import Cloud
+from msnav.formats.messages.clouds import CloudFields
 from msnav.formats.messages.point_times import PointClock
 from msnav.formats.messages.transforms import (
     CAMERA_FRAME,
@@ -83,17 +83,17 @@ class Decoder:
     InputError is raised only for what the user has to put right.
     """
 
-    def __init__(self, settings: Settings, tally: DropLog | None = None) -> None:
+    def __init__(self, settings: Settings, drops: DropLog | None = None) -> None:
         given = settings.input
-        self.tally = tally or DropLog()
+        self.drops = drops or DropLog()
         self.tree = StaticTree()
         self.frames: dict[str, str] = {}  # "imu", "lidar", "stereo", "gnss" or "gnss2" -> its frame id
-        self.point_clock = PointClock(given, topic_name(settings, "points"), self.tally)
+        self.point_clock = PointClock(given, topic_name(settings, "points"), self.drops)
         self._settings = settings
         self._resolved: Settings | None = None
         self._offsets = {sensor: given.time_offset_s.nanoseconds(sensor) for sensor in SENSORS}
         self.imu_watch: imu_checks.ImuWatch | None = imu_checks.ImuWatch(topic_name(settings, "imu"))
-        self._pairing = images.Pairing(self.tally)
+        self._pairing = images.Pairing(self.drops)
         self._to_rate = given.body_from_device * imu_checks.GYRO_UNITS[given.imu_gyro_unit or "rad/s"]
         self._to_force = given.body_from_device * imu_checks.ACCEL_UNITS[given.imu_accel_unit or "m/s^2"]
         self._converts = not (self._to_rate == np.eye(3)).all() or not (self._to_force == np.eye(3)).all()
@@ -114,7 +114,7 @@ class Decoder:
 
     @property
     def counts(self) -> Counter[str]:
-        return self.tally.counts
+        return self.drops.counts
 
     def decode(self, role: str, message: Any) -> Measurement | None:
         return self._by_role[role](message)
@@ -150,7 +150,7 @@ class Decoder:
         return f"No frame id says where the {part} sensor is against the IMU. Set {setting}."
 
     def _drop(self, key: str, role: str, why: str) -> None:
-        self.tally.drop(key, f"{topic_name(self._settings, role)}: {why}")
+        self.drops.drop(key, f"{topic_name(self._settings, role)}: {why}")
 
     def _stamp(self, stamp: int, sensor: str, role: str) -> int | None:
         if stamp > 0:
@@ -199,7 +199,7 @@ class Decoder:
         stamp = self._stamp(stamp_of(message), "lidar", "points")
         if stamp is None:
             return None
-        cloud = Cloud(message, topic_name(self._settings, "points"))
+        cloud = CloudFields(message, topic_name(self._settings, "points"))
         if not cloud.whole:
             self._drop("lidar.damaged", "points", "a cloud has less data than its width and height need")
             return None

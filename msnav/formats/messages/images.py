@@ -12,9 +12,9 @@ import numpy as np
 
 from msnav.core.limits import MAX_IMAGE_PIXELS, MAX_MESSAGE_BYTES
 from msnav.core.measurements import Camera, StereoPair
-from msnav.errors import InputError
+from msnav.errors import InputError, quoted
 from msnav.formats.drop_log import DropLog
-from msnav.formats.text.files import quoted, require_file
+from msnav.formats.text.files import require_file
 from msnav.geometry.arrays import Array
 
 PAIRING_TOLERANCE = 5_000_000  # ns; at 20 m/s the car moves 10 cm in this time
@@ -129,10 +129,10 @@ def camera_of(message: Any, origin: str, rectified: bool) -> Camera:
 class Pairing:
     """Matches left and right images by stamp, in whichever order they come."""
 
-    def __init__(self, tally: DropLog) -> None:
+    def __init__(self, drops: DropLog) -> None:
         self.cameras: dict[str, Camera] = {}
         self._waiting: dict[str, deque[tuple[int, Array]]] = {"left": deque(), "right": deque()}
-        self._tally = tally
+        self._drops = drops
 
     def set_camera(self, side: str, camera: Camera) -> None:
         """An unchanged model stays the same object, so that what was computed from it can be kept."""
@@ -156,7 +156,7 @@ class Pairing:
             ((stamp, pixels), partner) if side == "left" else (partner, (stamp, pixels))
         )
         if len(self.cameras) < 2:
-            self._tally.drop("stereo.no_camera_info", "Images came before both CameraInfo messages had")
+            self._drops.drop("stereo.no_camera_info", "Images came before both CameraInfo messages had")
             return None
         for name, image in (("left", left), ("right", right)):
             camera = self.cameras[name]
@@ -169,4 +169,4 @@ class Pairing:
 
     def _unpaired(self, count: int) -> None:
         why = "An image has no partner within 5 ms: the cameras must be triggered together"
-        self._tally.drop("stereo.unpaired", why, count)
+        self._drops.drop("stereo.unpaired", why, count)

@@ -9,10 +9,9 @@ from collections import deque
 import numpy as np
 
 from msnav.core.input_settings import InputSettings
-from msnav.errors import InputError
+from msnav.errors import InputError, quoted
 from msnav.formats.drop_log import DropLog
-from msnav.formats.messages.clouds import Cloud
-from msnav.formats.text.files import quoted
+from msnav.formats.messages.clouds import CloudFields
 from msnav.formats.text.times import UNITS
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
@@ -77,13 +76,13 @@ def sweep_shares(points: Array) -> Array | None:
 class PointClock:
     """Gives seconds from a cloud's stamp, and says once how it found them."""
 
-    def __init__(self, settings: InputSettings, origin: str, tally: DropLog) -> None:
-        self._settings, self._origin, self._tally = settings, origin, tally
+    def __init__(self, settings: InputSettings, origin: str, drops: DropLog) -> None:
+        self._settings, self._origin, self._drops = settings, origin, drops
         self._unit: str | None = settings.point_time_unit
         self._stamps: deque[int] = deque(maxlen=10)
         self.convention = ""
 
-    def times(self, cloud: Cloud, points: Array, stamp: int) -> Array | None:
+    def times(self, cloud: CloudFields, points: Array, stamp: int) -> Array | None:
         self._stamps.append(stamp)
         wanted = (self._settings.point_time_field or "").lower()
         if wanted == "none":
@@ -166,6 +165,6 @@ class PointClock:
         self.convention = convention
         kind = "points." + "".join(filter(str.isalpha, convention))
         advice = "To override, see input.point_time_field, _unit and _origin."
-        self._tally.say(
+        self._drops.say(
             kind, f"{self._origin}: {convention}. {advice}", logging.WARNING if doubtful else logging.INFO
         )

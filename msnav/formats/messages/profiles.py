@@ -23,7 +23,7 @@ class ProfileDecoder(Decoder):
         scan, named = super().scan(message), self._settings.input.point_time_field
         timed = named or any(field.name.lower() in TIME_FIELDS for field in message.fields)
         if scan and not timed and len(scan.points) and not np.nan_to_num(scan.points).any(axis=0).all():
-            self.tally.say("lidar.no_ray_times", _NO_TIMES, logging.WARNING)
+            self.drops.say("lidar.no_ray_times", _NO_TIMES, logging.WARNING)
             scan.times = None
         return scan
 
@@ -41,7 +41,7 @@ class ProfileDecoder(Decoder):
         points = np.zeros((len(rays), 3), np.float32)
         points[:, 0], points[:, 1] = ranges[rays] * np.cos(angles), ranges[rays] * np.sin(angles)
         if not message.time_increment:
-            self.tally.say("lidar.no_ray_times", _NO_TIMES, logging.WARNING)
+            self.drops.say("lidar.no_ray_times", _NO_TIMES, logging.WARNING)
         shades = np.asarray(message.intensities, np.float32)
         times = (message.time_increment * rays).astype(np.float32)
         return Scan(stamp, points, times, shades[rays] if len(shades) == len(ranges) else None)

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from msnav.core.layers import Layer
 from msnav.core.schema import Extrinsic
-from msnav.formats.config import Layer, updated
 from msnav.geometry.pose import Pose
-from msnav.settings import Settings
+from msnav.settings import Settings, updated
 
 IMU_FRAME, LIDAR_FRAME, CAMERA_FRAME = "imu_link", "lidar", "camera"
 ANTENNA_FRAMES = ("gnss", "gnss2")

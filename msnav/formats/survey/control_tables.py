@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 from pyproj import CRS
 
-from msnav.errors import InputError
+from msnav.errors import InputError, quoted
 from msnav.formats.survey.clocks import ADJUSTED_GPS
 from msnav.formats.survey.crs import Projection, frame_at
-from msnav.formats.text.files import quoted, read_lines
+from msnav.formats.text.files import read_lines
 from msnav.formats.text.table import parse_number
 from msnav.formats.text.times import format_stamp, time_parser
 from msnav.geometry.timescales import utc_from_gps

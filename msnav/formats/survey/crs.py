@@ -13,8 +13,7 @@ from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 from pyproj.transformer import AreaOfInterest, TransformerGroup
 
-from msnav.errors import InputError
-from msnav.formats.text.files import quoted
+from msnav.errors import InputError, quoted
 from msnav.geometry import wgs84
 from msnav.geometry.arrays import Array
 

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from msnav.errors import InputError
-from msnav.formats.text.files import quoted, read_lines
+from msnav.errors import InputError, quoted
+from msnav.formats.text.files import read_lines
 from msnav.formats.text.table import parse_number
 from msnav.formats.text.times import nanoseconds, unwrapped
 from msnav.geometry.arrays import Array

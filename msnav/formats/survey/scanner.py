@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 
 from msnav.core.measurements import Scan
-from msnav.errors import InputError
+from msnav.errors import InputError, quoted
 from msnav.formats import topics
 from msnav.formats.config import load_settings
 from msnav.formats.drop_log import DropLog
 from msnav.formats.messages.profiles import LASER_SCAN, ProfileDecoder
 from msnav.formats.survey import las
 from msnav.formats.survey.clocks import Clock, Scale, match_clock
-from msnav.formats.text.files import open_text, quoted
+from msnav.formats.text.files import open_text
 from msnav.formats.text.table import Table
 from msnav.formats.text.times import LATEST_STAMP, UNITS
 from msnav.geometry.arrays import Array
@@ -64,7 +64,7 @@ class Scanner:
     scale: Scale = "unknown"
 
     def __init__(self, path: Path, config: Path | None) -> None:
-        self.path, self.settings, self.tally = path, load_settings(config), DropLog()
+        self.path, self.settings, self.drops = path, load_settings(config), DropLog()
 
     @property
     def _offset(self) -> int:
@@ -195,8 +195,8 @@ class BagScanner(Scanner):
         )
         from msnav.formats.bags.source import BagSource
 
-        self.path, self.tally = path, DropLog()
-        source = BagSource(path, config, self.tally)
+        self.path, self.drops = path, DropLog()
+        source = BagSource(path, config, self.drops)
         self._bag, wanted = source.bag, source.settings.input.topics.points
         profiles = [name for name, kind in self._bag.types.items() if kind == LASER_SCAN]
         named = [name for name in profiles if wanted and name.lstrip("/") == wanted.lstrip("/")]
@@ -213,7 +213,7 @@ class BagScanner(Scanner):
         self.settings = with_extrinsics(self._bag, source.settings, roles, ["lidar"])
 
     def _scans(self) -> Iterator[tuple[int, Scan]]:
-        decoder = ProfileDecoder(self.settings, self.tally)
+        decoder = ProfileDecoder(self.settings, self.drops)
         for time, message in self._bag.read(self._topic):
             scan = decoder.scan(message)
             if scan is not None and len(scan.points):

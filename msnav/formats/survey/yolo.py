@@ -9,8 +9,8 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from msnav.errors import InputError
-from msnav.formats.text.files import quoted, read_lines
+from msnav.errors import InputError, quoted
+from msnav.formats.text.files import read_lines
 from msnav.formats.text.table import parse_number
 from msnav.geometry.arrays import Array
 from msnav.survey.fasteners.boxes import Labelled, centres, from_centres, sizes

@@ -68,9 +68,3 @@ def read_lines(path: Path) -> Iterator[tuple[int, str]]:
                     "Check that this is the right file, and a text file."
                 )
             yield number, line.strip(edges)
-
-
-def quoted(value: object, width: int = 60) -> str:
-    """A value from the user's data, made short and safe for a message."""
-    text = str(value)
-    return repr(text if len(text) <= width else text[:width] + "...")

@@ -10,17 +10,15 @@ from pathlib import Path
 
 import numpy as np
 
-from msnav.errors import InputError
+from msnav.errors import InputError, quoted
 from msnav.formats import imu_checks
-from msnav.formats.config import updated
 from msnav.formats.drop_log import DropLog
 from msnav.formats.streams import Stream, imu_stream
 from msnav.formats.text import times
-from msnav.formats.text.files import quoted
 from msnav.formats.text.table import Table
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import DAY, SECOND, WEEK, gps_from_utc, utc_from_gps
-from msnav.settings import Settings
+from msnav.settings import Settings, updated
 
 log = logging.getLogger("msnav.input")
 
@@ -176,7 +174,7 @@ def _stamps(table: Table, read: Array, gps: bool, near: Callable[[], int | None]
     return _to_utc(table.path, read, WEEK if gps and read.max() < 2 * WEEK else None, gps, near)
 
 
-def read_imu(path: Path, settings: Settings, tally: DropLog, near: Callable[[], int | None]) -> Stream:
+def read_imu(path: Path, settings: Settings, drops: DropLog, near: Callable[[], int | None]) -> Stream:
     """Checked samples in the body's units and axes. ``near`` dates a file that has no date of its own."""
     given = settings.input
     table = Table(path, f"IMU samples under a header such as: {_HEADER}")
@@ -193,10 +191,10 @@ def read_imu(path: Path, settings: Settings, tally: DropLog, near: Callable[[], 
     stamps = _stamps(table, rows.times, gps, near)
 
     finite = np.flatnonzero((np.abs(rows.values) < imu_checks.LARGEST_READING).all(axis=1))
-    tally.drop("imu.not_finite", f"{path.name} has rows with NaN or no value", len(stamps) - len(finite))
+    drops.drop("imu.not_finite", f"{path.name} has rows with NaN or no value", len(stamps) - len(finite))
     if len(finite) < 2:
         raise InputError(f"{path} holds fewer than two whole samples. Check that this is the right file.")
-    order = finite[times.in_order(stamps[finite], path, "imu", tally.counts)]
+    order = finite[times.in_order(stamps[finite], path, "imu", drops.counts)]
     stamps = stamps[order] + given.time_offset_s.nanoseconds("imu")
     if len(stamps) < 2 or np.median(np.diff(stamps)) > _LONGEST_STEP:
         raise InputError(

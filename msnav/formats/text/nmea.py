@@ -47,7 +47,7 @@ def _number(sentence: Any, name: str) -> float:
     return float(value) if isinstance(value, int | float) else math.nan
 
 
-def _sentences(path: Path, tally: DropLog) -> Iterator[Any]:
+def _sentences(path: Path, drops: DropLog) -> Iterator[Any]:
     from pynmeagps import NMEAMessageError, NMEAParseError, NMEAReader, NMEATypeError
     from pynmeagps.nmeahelpers import calc_checksum
 
@@ -60,7 +60,7 @@ def _sentences(path: Path, tally: DropLog) -> Iterator[Any]:
             except (NMEAMessageError, NMEAParseError, NMEATypeError, ValueError, ArithmeticError):
                 sentence = None
             if sentence is None:
-                tally.drop("gnss.damaged", f"{path.name}, line {number}: a sentence is garbled")
+                drops.drop("gnss.damaged", f"{path.name}, line {number}: a sentence is garbled")
             else:
                 yield sentence
 
@@ -95,7 +95,7 @@ def _velocity(sentence: Any) -> tuple[float, float] | None:
     return (speed * math.sin(course), speed * math.cos(course)) if 0 <= speed < FASTEST_M_S else None
 
 
-def _epochs(path: Path, tally: DropLog, near: int | None) -> dict[int, _Epoch]:
+def _epochs(path: Path, drops: DropLog, near: int | None) -> dict[int, _Epoch]:
     """Group sentences by stamp. A time of day takes the date that puts it nearest to the sentence before."""
     dates = (_dated(sentence) for sentence in _sentences(path, DropLog(quiet=True)))
     now = next(filter(None, dates), near)
@@ -103,7 +103,7 @@ def _epochs(path: Path, tally: DropLog, near: int | None) -> dict[int, _Epoch]:
         raise InputError(f"{path} has no RMC or ZDA sentence to give the date. Set input.day: YYYY-MM-DD.")
     shift = roll_over_shift(now, near)
     epochs: dict[int, _Epoch] = {}
-    for sentence in _sentences(path, tally):
+    for sentence in _sentences(path, drops):
         clock = _time_of_day(sentence)
         if clock is not None:
             now = _dated(sentence) or times.nearest(clock, DAY, now)
@@ -119,16 +119,16 @@ def _epochs(path: Path, tally: DropLog, near: int | None) -> dict[int, _Epoch]:
     return epochs
 
 
-def _fix(stamp: int, epoch: _Epoch, path: Path, tally: DropLog) -> GnssFix | None:
+def _fix(stamp: int, epoch: _Epoch, path: Path, drops: DropLog) -> GnssFix | None:
     gga = epoch.fix
     separation = _number(gga, "sep")
     height = _number(gga, "alt") + (0.0 if math.isnan(separation) else separation)
     latitude, longitude = math.radians(_number(gga, "lat")), math.radians(_number(gga, "lon"))
     if getattr(gga, "quality", 0) not in _SIGMA_BY_QUALITY or not is_place(latitude, longitude, height):
-        tally.drop("gnss.no_fix", f"{path.name} has epochs with no fix")
+        drops.drop("gnss.no_fix", f"{path.name} has epochs with no fix")
         return None
     if math.isnan(separation):
-        tally.say(
+        drops.say(
             "geoid", f"{path.name} gives no geoid separation: heights stay as they are.", logging.WARNING
         )
     sigmas = np.array([_number(epoch.errors, name) for name in ("stdLong", "stdLat", "stdAlt")])
@@ -139,14 +139,14 @@ def _fix(stamp: int, epoch: _Epoch, path: Path, tally: DropLog) -> GnssFix | Non
     return GnssFix(stamp, latitude, longitude, height, np.diag(sigmas**2))
 
 
-def read_nmea(path: Path, tally: DropLog, near: int | None = None) -> list[GnssFix | GnssVelocity]:
+def read_nmea(path: Path, drops: DropLog, near: int | None = None) -> list[GnssFix | GnssVelocity]:
     """Fixes and velocities in order of time. ``near`` dates a log that has no date, or a rolled-over one."""
     found: list[GnssFix | GnssVelocity] = []
-    epochs = _epochs(path, tally, near)
+    epochs = _epochs(path, drops, near)
     if not any(epoch.fix for epoch in epochs.values()):
         raise InputError(f"{path} has no GGA sentence with a fix, so no height. Turn GGA on in the receiver.")
     for stamp, epoch in sorted(epochs.items()):
-        if epoch.fix and (fix := _fix(stamp, epoch, path, tally)):
+        if epoch.fix and (fix := _fix(stamp, epoch, path, drops)):
             found.append(fix)
             if epoch.velocity:
                 found.append(GnssVelocity(stamp, np.array((*epoch.velocity, np.nan)), None))

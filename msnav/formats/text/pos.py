@@ -151,7 +151,7 @@ def _read_columns(path: Path, near: int | None) -> tuple[Array, list[str], Array
     return stamps, names[width:], rows.values
 
 
-def read_pos(path: Path, tally: DropLog, near: int | None = None) -> list[GnssFix | GnssVelocity]:
+def read_pos(path: Path, drops: DropLog, near: int | None = None) -> list[GnssFix | GnssVelocity]:
     """Fixes and velocities in order of time. ``near`` is a stamp of the recording, to undo a roll-over."""
     stamps, names, values = _read_columns(path, near)
     with np.errstate(all="ignore"):  # rows that overflow are rejected below
@@ -159,10 +159,10 @@ def read_pos(path: Path, tally: DropLog, near: int | None = None) -> list[GnssFi
     quality = values[:, names.index("q")] if "q" in names else np.ones(len(stamps))
     moving = velocities is not None and velocities.any()  # all zero where the solution had no dynamics
     epochs: list[GnssFix | GnssVelocity] = []
-    for i in times.in_order(stamps, path, "gnss", tally.counts).tolist():
+    for i in times.in_order(stamps, path, "gnss", drops.counts).tolist():
         stamp, place = int(stamps[i]), places[i].tolist()
         if not (0 < quality[i] < _DEAD_RECKONING and is_place(*place)):
-            tally.drop("gnss.no_fix", f"{path.name} has rows with no fix")
+            drops.drop("gnss.no_fix", f"{path.name} has rows with no fix")
             continue
         verdict = covariance.judge(spreads[i], covariance.HUGE_POSITION_VARIANCE)
         if (
@@ -171,7 +171,7 @@ def read_pos(path: Path, tally: DropLog, near: int | None = None) -> list[GnssFi
             spreads[i] += 1e-4 * (1e-4 + np.sqrt(np.trace(spreads[i]))) * np.eye(3)
             verdict = covariance.judge(spreads[i], covariance.HUGE_POSITION_VARIANCE)
         if verdict in ("bad", "absent"):
-            tally.drop(
+            drops.drop(
                 "gnss.bad_covariance", f"{path.name} has rows whose standard deviations are impossible"
             )
             continue

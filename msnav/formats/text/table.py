@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from msnav.errors import InputError
-from msnav.formats.text.files import quoted, read_lines
+from msnav.errors import InputError, quoted
+from msnav.formats.text.files import read_lines
 from msnav.geometry.arrays import Array
 
 log = logging.getLogger("msnav.input")

@@ -11,12 +11,11 @@ import numpy as np
 
 from msnav.core.measurements import Scan
 from msnav.errors import InputError
-from msnav.formats.config import updated
 from msnav.formats.kitti import drive as kitti
 from msnav.formats.recording import Recording, open_recording
 from msnav.formats.topics import parse_sensors
 from msnav.geometry.timescales import SECOND
-from msnav.settings import Settings
+from msnav.settings import Settings, updated
 from msnav.survey.adjust.store import Points
 
 SENSORS = ("imu", "gnss", "lidar")

@@ -32,14 +32,14 @@ Summaries = dict[str, dict[str, Any]]
 _POLL_S = 0.2
 
 
-class Outcome(NamedTuple):
+class ReplayResult(NamedTuple):
     run: Run
     interrupted: bool
 
 
 def run_graph(
     recording: Recording, members: list[Member], progress: Callable[[float], None], said: Iterable[str] = ()
-) -> Outcome:
+) -> ReplayResult:
     """After Ctrl-C or the death of a node, returns what there is, marked as partial.
 
     What the nodes log is logged here, unless it is among what was ``said`` already.
@@ -68,7 +68,7 @@ def run_graph(
         failures = _failures(nodes, summaries)
         run = _gather(recording, folder, summaries, failures, interrupted.is_set())
     run.timing_ms["total"] = 1e3 * (time.perf_counter() - began)
-    return Outcome(run, interrupted.is_set())
+    return ReplayResult(run, interrupted.is_set())
 
 
 @contextmanager

@@ -64,7 +64,7 @@ class BaseNode(Subscriber):
     def warm_up() -> None:
         """Do what is slow the first time, before any message can queue up."""
 
-    def tally(self) -> Counter[str]:
+    def counts(self) -> Counter[str]:
         return Counter()
 
     def faults(self) -> dict[str, str]:
@@ -73,7 +73,7 @@ class BaseNode(Subscriber):
 
     def summary(self) -> dict[str, Any]:
         """What the node adds to a result."""
-        return {"counts": self.tally(), "notes": self._forwarder.notes}
+        return {"counts": self.counts(), "notes": self._forwarder.notes}
 
     def parameter(self, name: str, default: Any, description: str) -> Any:
         descriptor = ParameterDescriptor(description=description, read_only=True, dynamic_typing=True)
@@ -139,7 +139,7 @@ class BaseNode(Subscriber):
 
     def _diagnose(self) -> None:
         received = {f"{topic.topic} received": topic.received for topic in self.inputs}
-        values = {**self._faults, **received, **dict(sorted(self.tally().items()))}
+        values = {**self._faults, **received, **dict(sorted(self.counts().items()))}
         status = DiagnosticStatus(
             level=DiagnosticStatus.WARN if self._faults else DiagnosticStatus.OK,
             name=f"msnav: {self.get_fully_qualified_name().lstrip('/')}",

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from pydantic import BaseModel
 
-from msnav.formats.config import section_of
+from msnav.core.layers import section_of
 from msnav.settings import Settings
 
 

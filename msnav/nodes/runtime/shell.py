@@ -16,7 +16,7 @@ from rclpy.duration import Duration
 from std_srvs.srv import Trigger
 
 from msnav.errors import InputError
-from msnav.formats.config import load_settings, updated
+from msnav.formats.config import load_settings
 from msnav.formats.messages.decode import Decoder, stamp_of
 from msnav.formats.messages.transforms import imu_frame
 from msnav.formats.topics import ROLES, TRANSFORMS, topic_name
@@ -27,7 +27,7 @@ from msnav.nodes.runtime.inputs import Input
 from msnav.nodes.runtime.outputs import DEPTH, Output, queue_depth
 from msnav.nodes.runtime.parameters import leaves, to_layer
 from msnav.nodes.runtime.time_jumps import Handler, TimeJumps
-from msnav.settings import Settings
+from msnav.settings import Settings, updated
 
 log = logging.getLogger("msnav.node")
 
@@ -44,7 +44,7 @@ class Shell(BaseNode):
         self.settings = self._declare_settings({"input", "frames", "vehicle", *self.SECTIONS})
         self.events: Counter[str] = Counter()  # the node's own counts, and those from before a reset
         self.decoder = self.DECODER(self.settings)
-        self.laps = TimeJumps(self._begin_lap)
+        self.time_jumps = TimeJumps(self._jump_back)
         self._relays: list[Output] = []
         self._progress = Output(self, flow_control.TOPIC, DiagnosticStatus, 10)
         self._reported_stamp = 0
@@ -89,13 +89,14 @@ class Shell(BaseNode):
                 handler(measurement)
 
         offset = self.settings.input.time_offset_s.nanoseconds(ROLES[role].sensor or "imu")
-        receive = partial(self._receive, self.laps.lead if leads else self.laps.follow, decode, offset)
+        route = self.time_jumps.lead if leads else self.time_jumps.follow
+        receive = partial(self._receive, route, decode, offset)
         topic, depth = topic_name(self.settings, role), queue_depth(role)
         self.inputs.append(Input(self, topic, ROLES[role].types, receive, depth, optional=optional))
 
     def listen_to_node(self, topic: str, kinds: Sequence[str], handler: Handler, advice: str = "") -> None:
         """Hand each message on another msnav node's topic to ``handler``."""
-        receive = partial(self._receive, self.laps.follow, handler, 0)
+        receive = partial(self._receive, self.time_jumps.follow, handler, 0)
         self.inputs.append(Input(self, topic, kinds, receive, DEPTH, advice=advice))
 
     def relay(self, topic: str, kind: type) -> Output:
@@ -128,18 +129,18 @@ class Shell(BaseNode):
             self._base = mount.pose, mount
         return self._base[0]
 
-    def tally(self) -> Counter[str]:
+    def counts(self) -> Counter[str]:
         lost = {f"{topic.topic.lstrip('/')}.lost_in_transit": topic.lost for topic in self.inputs}
         return self.events + self.decoder.counts + self.estimator_counts() + Counter(lost)
 
-    def _begin_lap(self) -> None:
+    def _jump_back(self) -> None:
         log.warning("Time has jumped back: the bag has looped or was restarted. Starting again.")
         self.reset()
 
     def reset(self) -> None:
         self.events += self.estimator_counts()
         self.events["resets"] += 1
-        old, self.decoder = self.decoder, self.DECODER(self.settings, self.decoder.tally)
+        old, self.decoder = self.decoder, self.DECODER(self.settings, self.decoder.drops)
         self.decoder.tree, self.decoder.frames = old.tree, old.frames
         self.start()
 

@@ -1,8 +1,8 @@
-"""Notice that a bag has looped or was restarted, and keep the messages of its laps apart.
+"""Notice that a bag has looped or was restarted, and keep what came before the jump from what follows.
 
-Topics jump back one after another, so for a moment a node hears both laps. One stream leads: when it stays
+Topics jump back one after another, so for a moment a node hears both times. One stream leads: when it stays
 in the past, the node starts again. Then the other streams' messages that came early are handed over again,
-and those left from the old lap are dropped.
+and those left from before the jump are dropped.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ class TimeJumps:
     def __init__(self, start_again: Callable[[], None]) -> None:
         self._start_again = start_again
         self._now = 0
-        self._old_end: int | None = None  # where the previous lap ended, until this one nears it
+        self._old_end: int | None = None  # where time jumped back from, until it nears that again
         self._held: deque[_Message] = deque(maxlen=_MOST_HELD)
         self._early: dict[Handler, deque[_Message]] = defaultdict(lambda: deque(maxlen=_MOST_EARLY))
         self._led = 0  # messages of the leader since it last leapt forward
@@ -45,7 +45,7 @@ class TimeJumps:
         if 0 < stamp < self._now - _STEP_BACK:
             self._held.append(_Message(stamp, handler, content))
             if len(self._held) >= _PROOF_COUNT and stamp - self._held[0].stamp >= _PROOF_SPAN:
-                self._begin_lap()
+                self._jump_back()
             return
         while self._held:  # they were only late; the estimator counts them
             late = self._held.popleft()
@@ -64,7 +64,7 @@ class TimeJumps:
             self._early[handler].append(_Message(stamp, handler, content))
         handler(content)
 
-    def _begin_lap(self) -> None:
+    def _jump_back(self) -> None:
         messages = list(self._held)
         first, last = messages[0].stamp, messages[-1].stamp
         for stream in self._early.values():

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msnav.cloud.profiler import is_profiler
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
 from msnav.lidar.settings import LidarSettings
@@ -17,8 +18,7 @@ from msnav.survey.adjust.matching import Thinning
 _CHUNK_S = 10.0  # of points in one file, which is one task
 _FARTHEST_M = 40.0  # beyond this, points are too sparse to be worth keeping
 _EVEN_TO_M = 15.0  # up to this range, nearer points are thinned more, as they are denser
-_FLAT = 0.005  # a profiler's beams leave their plane by less than this share of the range
-_LOOK = 2000  # points that tell the kind of scanner and the spread of ranges
+_LOOK = 2000  # points that tell the spread of ranges
 
 
 class Kind(NamedTuple):
@@ -74,7 +74,7 @@ def store_points(blocks: Iterable[Points], settings: LidarSettings, duration: fl
         usable = (ranges >= nearest) & (ranges <= farthest)
         if usable.sum() < 3:
             continue
-        kind = kind or _kind_of(look[usable] / ranges[usable, None])
+        kind = kind or (SPINNING if is_profiler(points) is False else PROFILER)
         seconds, before = max(np.ptp(times), min(times[-1] - before, kind.block_s)), times[-1]
         weight = np.sum(np.minimum(ranges[usable], _EVEN_TO_M)) * len(points) / len(look)
         chance = kind.points_a_second * (seconds or kind.block_s) / weight
@@ -87,14 +87,6 @@ def store_points(blocks: Iterable[Points], settings: LidarSettings, duration: fl
             with chunk.path.open("ab") as file:
                 file.write(np.column_stack((points[rows], times[rows] - chunk.start)).astype(np.float32).data)
     return Store(kind or SPINNING, [chunks[number] for number in sorted(chunks)], count)
-
-
-def _kind_of(directions: Array) -> Kind:
-    return (
-        PROFILER
-        if np.linalg.eigvalsh(directions.T @ directions / len(directions))[0] < _FLAT**2
-        else SPINNING
-    )
 
 
 @kernel

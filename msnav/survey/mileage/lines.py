@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msnav.cloud.profiler import is_profiler
 from msnav.errors import InputError
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
@@ -18,7 +19,6 @@ _BELOW_SCANNER_M = 0.2  # the bed is at least this far down
 _STEP_BACK = 0.1  # in the tangent of the ray's angle, which is how a new line shows
 _FEWEST_POINTS = 30  # of the bed, in a line
 _LONGEST_LINE = 200_000
-_FLAT = 0.05  # of their width: the thickness that a profiler's points may have
 _ACROSS = 0.5  # the least cosine between the track and the scan plane's normal
 
 
@@ -41,6 +41,8 @@ class LineCutter:
         centre = -self._pose.translation[1]
         bed = np.flatnonzero((np.abs(left - centre) < COLUMNS * CELL_M / 2) & (up < -_BELOW_SCANNER_M))
         if self.skew is None and len(bed) >= _FEWEST_POINTS:
+            if is_profiler(points) is False:
+                raise InputError("The scanner's points do not lie in one plane. Mileage needs a 2D profiler.")
             self.skew = self._find_skew(points[bed])
         shades = np.zeros(len(bed)) if intensities is None else np.nan_to_num(intensities[bed])
         self._stamps = np.r_[self._stamps, zero + (seconds[bed] * SECOND).astype(np.int64)]
@@ -77,9 +79,7 @@ class LineCutter:
         return Lines(stamps[bounds[:-1] + sizes // 2][whole], rows[whole])
 
     def _find_skew(self, points: Array) -> float:
-        spreads, axes = np.linalg.eigh(points.T.astype(float) @ points)
-        if spreads[0] > _FLAT**2 * spreads[1]:
-            raise InputError("The scanner's points do not lie in one plane. Mileage needs a 2D profiler.")
+        _, axes = np.linalg.eigh(points.T.astype(float) @ points)
         normal = self._pose.rotation @ axes[:, 0]
         if abs(normal[0]) < _ACROSS:
             raise InputError("The profiler does not scan across the track. Check lidar.body_from_lidar.")

@@ -14,10 +14,10 @@ DATED = f"{POS_HEADER}\n2023/11/14 22:13:38.000 {REST}\n"
 WEEK = 604_800 * 10**9
 
 
-def read(tmp_path, text, near=None, tally=None):
+def read(tmp_path, text, near=None, drops=None):
     path = tmp_path / "gnss.txt"
     path.write_bytes(text if isinstance(text, bytes) else text.encode())
-    return read_gnss(path, tally or DropLog(), near)
+    return read_gnss(path, drops or DropLog(), near)
 
 
 SAVED = {
@@ -82,9 +82,9 @@ def test_rows_with_no_fix_are_counted_and_zero_sigmas_are_unknown(tmp_path):
     ]
     rows.append("48 11 5 5 9 0 0 0 0 0 0")
     text = POS_HEADER + "".join(f"\n2288 {i} {row}" for i, row in enumerate(rows))
-    (fix,) = read(tmp_path, text, tally=(tally := DropLog()))
+    (fix,) = read(tmp_path, text, drops=(drops := DropLog()))
     assert fix.covariance is None
-    assert tally.counts == {"gnss.no_fix": 3, "gnss.bad_covariance": 1}
+    assert drops.counts == {"gnss.no_fix": 3, "gnss.bad_covariance": 1}
 
 
 @pytest.mark.parametrize(
@@ -161,8 +161,8 @@ def test_garbled_sentences_and_dead_reckoning_are_counted(tmp_path):
         + gga("221322.00", 6)
         + gga("221323.00")[:30]
     )
-    assert len(read(tmp_path, b"\xb5\x62\x01" + text.encode(), T0, tally := DropLog())) == 1
-    assert tally.counts == {"gnss.damaged": 2, "gnss.no_fix": 1}
+    assert len(read(tmp_path, b"\xb5\x62\x01" + text.encode(), T0, drops := DropLog())) == 1
+    assert drops.counts == {"gnss.damaged": 2, "gnss.no_fix": 1}
 
 
 def test_nmea_with_no_gga_says_so(tmp_path):
