@@ -23,12 +23,14 @@ RIVAL_SHARE = 0.55  # of the best shift's votes, from which the search is in dou
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Start:
+class InitialGuess:
     pose: Pose
     doubt: Array | None = None  # the direction in the map in which another shift fits about as well
 
 
-def search(patches: Patches, surfels: SurfelMap, predicted: Pose, covariance: Array, up: Array) -> Start:
+def search(
+    patches: Patches, surfels: SurfelMap, predicted: Pose, covariance: Array, up: Array
+) -> InitialGuess:
     """The level shift of ``predicted`` that most clusters vote for, within its (6, 6) covariance.
 
     Votes are counted by cluster, so a lorry alongside has less say than one lamp post. Those along and across
@@ -41,7 +43,7 @@ def search(patches: Patches, surfels: SurfelMap, predicted: Pose, covariance: Ar
     axes = np.linalg.eigh(flat.T @ flat)[1].T @ level
     shifts = _shifts(axes @ predicted.rotation.T, covariance[:3, :3]) @ axes
     if len(upright) == 0 or len(shifts) == 1:
-        return Start(predicted)
+        return InitialGuess(predicted)
     facing = np.abs(patches.normals[upright] @ axes.T).argmax(axis=1)
     groups = 2 * patches.clusters[upright] + facing
     chosen = _spread_over_groups(groups, MAX_LOOKUPS // len(shifts))
@@ -51,13 +53,13 @@ def search(patches: Patches, surfels: SurfelMap, predicted: Pose, covariance: Ar
     return _elect(votes + MOVABLE_VOTE, shifts, predicted)
 
 
-def _elect(votes: Array, shifts: Array, predicted: Pose) -> Start:
+def _elect(votes: Array, shifts: Array, predicted: Pose) -> InitialGuess:
     """The best shift by (shifts, 2) votes. A distant one that nearly equals it on both is a doubt."""
     best = (votes.prod(axis=1) - 1e-6 * np.linalg.norm(shifts, axis=1)).argmax()
     offsets = shifts - shifts[best]
     rivals = (votes / votes[best]).min(axis=1) * (np.linalg.norm(offsets, axis=1) > RIVAL_DISTANCE)
     doubt = predicted.rotation @ offsets[rivals.argmax()] if rivals.max() > RIVAL_SHARE else None
-    return Start(predicted @ Pose(np.eye(3), shifts[best]), doubt)
+    return InitialGuess(predicted @ Pose(np.eye(3), shifts[best]), doubt)
 
 
 def _shifts(axes: Array, covariance: Array) -> Array:

@@ -14,7 +14,7 @@ from msnav.lidar.scalar import f32
 
 HORIZONTAL_BETA = math.radians(7.0)  # low, to keep walls that run along the road in one piece
 VERTICAL_BETA = math.radians(17.0)  # higher, as beams lie farther apart than firings
-MIN_POINTS = 30  # of the scan; a smaller cluster is dropped
+MIN_POINTS = 30  # of the scan; a smaller cluster is dropped, as in the paper on the Extended SIMSS
 MIN_POST_JOINS = 2  # a small cluster that climbs this many rows is kept aside: it may be a distant post
 
 

@@ -1,4 +1,7 @@
-"""Edge and surface points from curvature, and from them the kind of each cluster."""
+"""Edge and surface points from curvature, and from them the kind of each cluster.
+
+The window of 15 points and the kinds follow the paper on the Extended SIMSS.
+"""
 
 from __future__ import annotations
 

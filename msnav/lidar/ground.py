@@ -10,9 +10,10 @@ import math
 
 import numpy as np
 
+from msnav.geometry.algebra import Vec, cross
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
-from msnav.lidar.scalar import Triple, f32, fast_atan2
+from msnav.lidar.scalar import f32, fast_atan2
 
 SEGMENTS = 120
 BINS = 80
@@ -58,8 +59,8 @@ def level_axes(up: Array) -> Array:
     """Rows: two horizontal axes, and the unit vector ``up``."""
     x, y, z = up.tolist()
     first = np.array((z, 0.0, -x) if abs(y) < 0.8 else (y, -x, 0.0))
-    a, b, c = (first / math.sqrt(first @ first)).tolist()
-    return np.array(((a, b, c), (y * c - z * b, z * a - x * c, x * b - y * a), (x, y, z)))
+    first /= math.sqrt(first @ first)
+    return np.array((first, cross(up, first), up))
 
 
 @kernel
@@ -99,7 +100,7 @@ def _draw(number: int, count: int) -> int:
 
 
 @kernel
-def _dominant_plane(lowest: Array, seeds: Array) -> Triple:
+def _dominant_plane(lowest: Array, seeds: Array) -> Vec:
     """(a, b, c) of height = a x + b y + c, by RANSAC with a fixed sequence; c is 0 if there is no ground."""
     count = 0
     for segment in range(SEGMENTS):
@@ -129,7 +130,7 @@ def _dominant_plane(lowest: Array, seeds: Array) -> Triple:
 
 
 @kernel
-def _fit_lines(lowest: Array, plane: Triple, lines: Array) -> None:
+def _fit_lines(lowest: Array, plane: Vec, lines: Array) -> None:
     """Walk outward in each segment, growing least-squares lines. Each bin gets a slope and an intercept."""
     for segment in range(SEGMENTS):
         tilt = plane[0] * math.cos(_azimuth(segment)) + plane[1] * math.sin(_azimuth(segment))

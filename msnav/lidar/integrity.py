@@ -1,4 +1,8 @@
-"""How far a registered pose can be trusted: its covariance, and whether it is valid at all."""
+"""How far a registered pose can be trusted: its covariance, and whether it is valid at all.
+
+The features' covariances of 4 cm and 3.5 m, their combination and the protection level of three sigma are
+those of the paper on the Extended SIMSS (Universitaet der Bundeswehr Muenchen).
+"""
 
 from __future__ import annotations
 
@@ -7,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from msnav.geometry.algebra import dot, take
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
 from msnav.lidar.features import STRUCTURAL, VERTICAL, Shapes
 from msnav.lidar.patches import Patches
 from msnav.lidar.registration import Match
-from msnav.lidar.scalar import Triple, dot
 
 TIGHT_SIGMA = 0.04  # m: along a surface's normal, and across a pole
 LOOSE_SIGMA = 3.5  # m: across a surface, and along a pole
@@ -35,7 +39,7 @@ COUNT, NORMAL, PULL = 0, 1, 4  # columns of the sums over a face or a surface
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Assessment:
+class FitQuality:
     feature_covariance: Array  # (3, 3) of the position, in map axes, from the clusters' shapes alone
     fit_covariance: Array  # (6, 6) of the pose, from the registration's conditioning and residuals
     information: Array  # (6, 6) its inverse, but zero in the directions that nothing shows
@@ -61,7 +65,7 @@ class Assessment:
         return total
 
 
-def assess(match: Match, patches: Patches, shapes: Shapes, dt: float) -> Assessment:
+def assess(match: Match, patches: Patches, shapes: Shapes, dt: float) -> FitQuality:
     """Judge a match. Each side of a cluster (a face) is one witness, however many points it has."""
     faces = np.empty(len(patches), np.int64)
     sums = np.zeros((len(shapes.kinds) * FACES + GROUND_SECTORS, PULL + 6))
@@ -72,7 +76,7 @@ def assess(match: Match, patches: Patches, shapes: Shapes, dt: float) -> Assessm
 
     floor = np.diag((UNSEEN_SIGMAS * dt) ** -2.0)
     fit, information, unseen = _fit_covariance(match, scatter, floor)
-    return Assessment(
+    return FitQuality(
         feature_covariance=np.linalg.inv(_feature_information(match, patches, shapes, faces) + floor[:3, :3]),
         fit_covariance=fit,
         information=information,
@@ -93,7 +97,7 @@ def shape_information(normals: Array, axes: Array) -> Array:
 
 
 def _fit_covariance(match: Match, scatter: Array, floor: Array) -> tuple[Array, Array, Array]:
-    """The covariance, the information and the unseen directions, as in ``Assessment``."""
+    """The covariance, the information and the unseen directions, as in ``FitQuality``."""
     inverse = np.linalg.inv(match.information + CORRELATION * floor)
     fit = CORRELATION * inverse + inverse @ scatter @ inverse  # the sandwich: faces that disagree widen it
     fit[3:, 3:] += MIN_TURN_SIGMA**2 * np.eye(3)
@@ -132,20 +136,15 @@ def _feature_information(match: Match, patches: Patches, shapes: Shapes, faces: 
 
 
 @kernel
-def _row(array: Array, i: int, first: int) -> Triple:
-    return array[i, first], array[i, first + 1], array[i, first + 2]
-
-
-@kernel
 def _assign_faces(
     points: Array, clusters: Array, directions: Array, jacobians: Array, total: int, faces: Array
 ) -> None:
     for i in range(len(points)):
-        x, y, z = _row(points, i, 0)
+        x, y, z = take(points[i], 0)
         sector = (x > 0) + 2 * (y > 0) + 4 * (abs(x) > abs(y)) + 8 * (x * x + y * y + z * z > NEAR_GROUND**2)
         side, best = 0, -1.0
         for k in range(3):
-            facing = dot(_row(jacobians, i, 0), _row(directions, k, 0))
+            facing = dot(take(jacobians[i], 0), take(directions[k], 0))
             side += (2 * k + (facing > 0.0) - side) * (abs(facing) > best)
             best = max(best, abs(facing))
         faces[i] = FACES * clusters[i] + side if clusters[i] >= 0 else total - GROUND_SECTORS + sector
@@ -177,7 +176,7 @@ def _hear_witnesses(sums: Array, movable: Array, directions: Array, scatter: Arr
             for column in range(6):
                 scatter[row, column] += sums[face, PULL + row] * sums[face, PULL + column]
         for k in range(3 if count >= MIN_PATCHES else 0):
-            if abs(dot(_row(sums, face, NORMAL), _row(directions, k, 0))) > FACING * count:
+            if abs(dot(take(sums[face], NORMAL), take(directions[k], 0))) > FACING * count:
                 witnesses[k, int(cluster < len(movable) and movable[cluster])] += 1.0
 
 

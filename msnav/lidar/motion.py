@@ -15,9 +15,9 @@ from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import STANDARD_GRAVITY
+from msnav.lidar.dead_reckoning import GRAVITY, MAX_INTERVAL, POSITION, RATE, VELOCITY, ImuHistory, integrate
 from msnav.lidar.deskew import Sweep
-from msnav.lidar.imu_buffer import GRAVITY, MAX_INTERVAL, POSITION, RATE, VELOCITY, ImuHistory, integrate
-from msnav.lidar.integrity import Assessment
+from msnav.lidar.integrity import FitQuality
 from msnav.lidar.registration import difference
 
 STEP = 0.001  # s between predicted poses
@@ -88,12 +88,12 @@ class MotionModel:
         """What motion that the IMU misses, or gets wrong, adds to a position by bending the sweep."""
         return self._shake * half_sweep**3 / 3.0
 
-    def sweep_change(self, pose: Pose, verdict: Assessment) -> tuple[Array, Array]:
+    def sweep_change(self, pose: Pose, verdict: FitQuality) -> tuple[Array, Array]:
         """How a registered pose would change the velocity and angular rate of the sweep, in body axes."""
         innovation, change, _ = self._update(pose, verdict)
         return self._sweep_change(innovation, change)
 
-    def correct(self, pose: Pose, verdict: Assessment) -> tuple[Array, Array]:
+    def correct(self, pose: Pose, verdict: FitQuality) -> tuple[Array, Array]:
         """Take a registered pose. Returns its ``sweep_change``."""
         innovation, change, covariance = self._update(pose, verdict)
         self._covariance = 0.5 * (covariance + covariance.T)
@@ -115,7 +115,7 @@ class MotionModel:
         self._covariance[_V], self._covariance[:, _V] = 0.0, 0.0
         self._covariance[_V, _V] = UNKNOWN_SPEED**2 * np.eye(3)
 
-    def _update(self, pose: Pose, verdict: Assessment) -> tuple[Array, Array, Array]:
+    def _update(self, pose: Pose, verdict: FitQuality) -> tuple[Array, Array, Array]:
         """The innovation, the change of state and the new covariance.
 
         States along a direction that the scan does not show are held (a Schmidt update). Their variances are

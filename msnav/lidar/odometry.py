@@ -15,7 +15,7 @@ from msnav.core.measurements import ImuSample, OdometryUpdate, Scan
 from msnav.errors import InputError
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
-from msnav.lidar.imu_buffer import MAX_INTERVAL, ImuHistory
+from msnav.lidar.dead_reckoning import MAX_INTERVAL, ImuHistory
 from msnav.lidar.segmentation import label_scan
 from msnav.lidar.settings import LidarSettings
 from msnav.lidar.tracker import Tracker

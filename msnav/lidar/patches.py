@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from msnav.geometry.algebra import Vec, cross, dot, plus, store, take
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
 from msnav.lidar.features import EDGE, POST
-from msnav.lidar.scalar import Triple, cross, dot
 from msnav.lidar.segmentation import Segmentation
 
 LENGTH = 0.35  # m of a row in one patch
@@ -86,7 +86,7 @@ def select_patches(parts: Segmentation) -> Patches:
 
 
 @kernel
-def _between(points: Array, i: int, j: int) -> Triple:
+def _between(points: Array, i: int, j: int) -> Vec:
     a, b = np.uint32(i), np.uint32(j)
     x, y, z = points[b, 0] - points[a, 0], points[b, 1] - points[a, 1], points[b, 2] - points[a, 2]
     return np.float64(x), np.float64(y), np.float64(z)
@@ -257,7 +257,5 @@ def _mean_times(times: Array, stretches: Array, kept: Array, out: Array) -> Arra
 @kernel
 def _reskew(points: Array, times: Array, velocity: Array, rate: Array, out: Array) -> None:
     for i in range(len(times)):
-        x, y, z = points[i, 0], points[i, 1], points[i, 2]
-        out[i, 0] = x + times[i] * (velocity[0] + rate[1] * z - rate[2] * y)
-        out[i, 1] = y + times[i] * (velocity[1] + rate[2] * x - rate[0] * z)
-        out[i, 2] = z + times[i] * (velocity[2] + rate[0] * y - rate[1] * x)
+        point = take(points[i], 0)
+        store(out[i], 0, plus(point, plus(take(velocity, 0), cross(rate, point), 1.0), times[i]))

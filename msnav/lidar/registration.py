@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msnav.geometry import rotations
+from msnav.geometry.algebra import cross
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
 from msnav.geometry.pose import Pose
@@ -157,8 +158,7 @@ def _linearize(
             facing = a * weak[k, 0] + b * weak[k, 1] + c * weak[k, 2]
             facing = facing if abs(facing) < MIN_FACING else 0.0
             a, b, c = a - facing * weak[k, 0], b - facing * weak[k, 1], c - facing * weak[k, 2]
-        x, y, z = _rotate(rotation, points, i)
-        jacobian = (a, b, c, y * c - z * b, z * a - x * c, x * b - y * a)
+        jacobian = (a, b, c, *cross(_rotate(rotation, points, i), (a, b, c)))
         for row in range(6):
             jacobians[i, row] = jacobian[row]
         if weights[i] > 0.0:

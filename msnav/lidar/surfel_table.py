@@ -3,6 +3,7 @@
 A surfel's key is its cell and the axis that it faces, so the walls at a corner, the two sides of a sign and
 the ground under them never mix. A new surfel takes the place of the one in its bucket that was seen longest
 ago. Nothing is ever swept or rehashed, so time and memory do not depend on the length of the drive.
+The key also holds a level and a face, so it is not the plain voxel key of ``cloud``.
 """
 
 from __future__ import annotations
@@ -11,9 +12,9 @@ import math
 
 import numpy as np
 
+from msnav.cloud.planes import plane_normal
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
-from msnav.lidar.scalar import thinnest_axis
 
 FINE, COARSE = 0, 1
 WIDTHS = (1.0, 3.0)  # m across a fine and a coarse cell
@@ -200,13 +201,15 @@ def refit(planes: Array, moments: Array, slots: Array) -> None:
         xx, xy, xz = moments[slot, SCATTER], moments[slot, SCATTER + 1], moments[slot, SCATTER + 2]
         yy, yz, zz = moments[slot, SCATTER + 3], moments[slot, SCATTER + 4], moments[slot, SCATTER + 5]
         prior = NORMAL_PRIOR * math.sqrt(count)
-        x, y, z = thinnest_axis(
-            xx + prior * (1.0 - a * a),
-            xy - prior * a * b,
-            xz - prior * a * c,
-            yy + prior * (1.0 - b * b),
-            yz - prior * b * c,
-            zz + prior * (1.0 - c * c),
+        x, y, z = plane_normal(
+            (
+                xx + prior * (1.0 - a * a),
+                xy - prior * a * b,
+                xz - prior * a * c,
+                yy + prior * (1.0 - b * b),
+                yz - prior * b * c,
+                zz + prior * (1.0 - c * c),
+            ),
             (a, b, c),
         )
         thickness = xx * x * x + yy * y * y + zz * z * z + 2.0 * (xy * x * y + xz * x * z + yz * y * z)

@@ -11,9 +11,9 @@ from msnav.geometry import rotations
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
-from msnav.lidar.acquisition import Start, search
-from msnav.lidar.imu_buffer import ImuHistory
-from msnav.lidar.integrity import MIN_MATCHED, Assessment, assess
+from msnav.lidar.acquisition import InitialGuess, search
+from msnav.lidar.dead_reckoning import ImuHistory
+from msnav.lidar.integrity import MIN_MATCHED, FitQuality, assess
 from msnav.lidar.motion import MotionModel
 from msnav.lidar.patches import Patches, select_patches
 from msnav.lidar.registration import Match, register
@@ -82,7 +82,7 @@ class Tracker:
             return False
         return 0 < stamp - self._last_added[0] <= MAX_STEP * SECOND
 
-    def _locate(self, patches: Patches, parts: Segmentation) -> tuple[Patches, Match, Assessment]:
+    def _locate(self, patches: Patches, parts: Segmentation) -> tuple[Patches, Match, FitQuality]:
         """Register the scan, and if it fits, correct the motion model and the scan's deskew."""
         motion, start = self._motion, None
         predicted, prior = motion.pose, motion.pose_covariance
@@ -96,13 +96,15 @@ class Tracker:
         if half_sweep * (np.linalg.norm(velocity) + TYPICAL_RANGE * np.linalg.norm(rate)) > MAX_SKEW:
             if motion.adrift:
                 self._rebuild_map(velocity, rate)
-            start = Start(match.pose, None if start is None else start.doubt)
+            start = InitialGuess(match.pose, None if start is None else start.doubt)
             match, verdict = self._match(patches.reskewed(velocity, rate), parts, start)
         if verdict.valid:
             patches = patches.reskewed(*motion.correct(match.pose, verdict))
         return patches, match, verdict
 
-    def _match(self, patches: Patches, parts: Segmentation, start: Start | None) -> tuple[Match, Assessment]:
+    def _match(
+        self, patches: Patches, parts: Segmentation, start: InitialGuess | None
+    ) -> tuple[Match, FitQuality]:
         """Register, and again without the patches that face a direction with too few witnesses."""
         predicted, prior = self._motion.pose, self._motion.pose_covariance
         weights = WITNESS_WEIGHTS_ADRIFT if self._motion.adrift else WITNESS_WEIGHTS
@@ -128,7 +130,7 @@ class Tracker:
         self._map.clear()
         self._map.add(patches.reskewed(velocity, rate), pose)
 
-    def _check_velocity(self, verdict: Assessment) -> None:
+    def _check_velocity(self, verdict: FitQuality) -> None:
         """Ground and walls fit at any speed, so a wrong velocity shows only in landmarks that never match."""
         self._doubts = self._doubts + 1 if verdict.unmatched_landmarks >= MIN_LANDMARKS else 0
         if self._doubts >= MAX_DOUBTS:
@@ -141,7 +143,7 @@ class Tracker:
         if self._motion.adrift:
             self._map.keep_latest()
 
-    def _accept(self, stamp: int, before: Pose, verdict: Assessment, half_sweep: float) -> OdometryUpdate:
+    def _accept(self, stamp: int, before: Pose, verdict: FitQuality, half_sweep: float) -> OdometryUpdate:
         pose = self._motion.pose
         covariance = _in_halfway_axes(verdict.covariance(self._last_covariance), before, pose)
         covariance[:3, :3] += 2.0 * self._motion.skew_variance(half_sweep) * np.eye(3)  # at both ends

@@ -22,11 +22,13 @@ DENSE = spinning(np.linspace(-22, 15, 48), 512)
 
 
 def assert_honest(drive, updates):
+    """All are valid, within their covariances, and tight at least in height."""
+    assert updates and all(update.valid for update in updates)
     for update in updates:
-        if update.valid:
-            error = np.r_[update.velocity - drive.velocity, update.angular_rate - drive.angular_rate]
-            assert np.linalg.eigvalsh(update.covariance).min() > 0
-            assert error @ np.linalg.solve(update.covariance, error) < 20  # chi-squared: 99.7 %
+        error = np.r_[update.velocity - drive.velocity, update.angular_rate - drive.angular_rate]
+        assert np.linalg.eigvalsh(update.covariance).min() > 0
+        assert error @ np.linalg.solve(update.covariance, error) < 20  # chi-squared: 99.7 %
+        assert update.protection_level[2] < 1.0
 
 
 def test_shapes_combine_as_the_inverse_of_the_sum_of_their_inverses():
@@ -58,8 +60,9 @@ def test_an_open_field_gives_height_roll_and_pitch_alone():
 @pytest.mark.parametrize("pattern", [Drive.pattern, DENSE])
 def test_traffic_that_keeps_pace_in_a_tunnel_is_not_taken_for_a_standstill(pattern):
     drive = Drive(pattern, TUNNEL, LORRY + CARS, speed=25.0, turn_rate=0.0)
-    updates = drive.track(drive.scans(8))
+    updates = drive.track(drive.scans(8))[1:]
     assert min(update.protection_level[0] for update in updates) > 25
+    assert max(update.protection_level[1] for update in updates) < 1.0
     assert_honest(drive, updates)
 
 
@@ -67,7 +70,7 @@ def test_traffic_that_keeps_pace_in_a_tunnel_is_not_taken_for_a_standstill(patte
 def test_a_lorry_alongside_does_not_drag_the_velocity(speed):
     drive = Drive(companions=LORRY + CARS, speed=speed, turn_rate=0.0)
     updates = drive.track(drive.scans(10))
-    assert_honest(drive, updates)
+    assert_honest(drive, updates[1:])
     drive.assert_tracked(updates[3:], tolerance=0.2)
 
 
@@ -76,7 +79,7 @@ def test_evenly_spaced_posts_give_no_false_speed():
         ((x, side * 4.0, 0), (x + 0.25, side * 4.0 + 0.25, 4)) for x in range(-60, 90, 4) for side in (-1, 1)
     ]
     drive = Drive(boxes=FLOOR + posts, speed=28.0, turn_rate=0.0)
-    assert_honest(drive, drive.track(drive.scans(5)))
+    assert_honest(drive, drive.track(drive.scans(5))[1:])
 
 
 def test_a_small_room_is_fully_seen():

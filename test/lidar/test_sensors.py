@@ -35,6 +35,7 @@ def clean():
 
 
 def assert_same(updates, expected, tolerance=0.0):
+    assert all(u.valid for u in updates[1:])
     assert [(u.stamp, u.valid) for u in updates] == [(u.stamp, u.valid) for u in expected]
     for update, other in zip(updates, expected, strict=True):
         np.testing.assert_allclose(update.pose.matrix, other.pose.matrix, rtol=0, atol=tolerance)

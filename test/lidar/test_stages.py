@@ -10,9 +10,9 @@ from scipy.spatial.transform import Rotation
 from msnav.core.measurements import ImuSample, Scan
 from msnav.geometry.pose import Pose
 from msnav.lidar import clusters, features, surfels
+from msnav.lidar.dead_reckoning import CAPACITY, ImuHistory
 from msnav.lidar.deskew import Sweep, deskew
 from msnav.lidar.ground import segment_ground
-from msnav.lidar.imu_buffer import CAPACITY, ImuHistory
 from msnav.lidar.motion import MotionModel
 from msnav.lidar.patches import select_patches
 from msnav.lidar.range_image import project

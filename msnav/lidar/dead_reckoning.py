@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from msnav.core.imu_buffer import ImuBuffer
+from msnav.geometry.algebra import dot, exp, plus, rotate, store, take
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
 from msnav.geometry.timescales import SECOND
@@ -85,20 +84,11 @@ def _coast(state: Array, reading: Array) -> None:
 
 @kernel
 def _advance(state: Array, reading: Array, dt: float) -> None:
-    x, y, z = reading[0] * dt, reading[1] * dt, reading[2] * dt
-    angle = math.sqrt(x * x + y * y + z * z) + 1e-12
-    first, second = math.sin(angle) / angle, 2.0 * (math.sin(0.5 * angle) / angle) ** 2
-    for row in range(3):  # Rodrigues' formula, row by row
-        a, b, c = state[row, 0], state[row, 1], state[row, 2]
-        p, q, r = b * z - c * y, c * x - a * z, a * y - b * x
-        state[row, 0] += first * p + second * (q * z - r * y)
-        state[row, 1] += first * q + second * (r * x - p * z)
-        state[row, 2] += first * r + second * (p * y - q * x)
-        force = (
-            (a + state[row, 0]) * reading[3]
-            + (b + state[row, 1]) * reading[4]
-            + (c + state[row, 2]) * reading[5]
-        )
+    turn = exp((-dt * reading[0], -dt * reading[1], -dt * reading[2]))
+    for row in range(3):
+        before = take(state[row], 0)
+        store(state[row], 0, rotate(turn, before))
+        force = dot(plus(before, take(state[row], 0), 1.0), take(reading, 3))
         change = (0.5 * force + state[GRAVITY, row]) * dt
         state[POSITION, row] += (state[VELOCITY, row] + 0.5 * change) * dt
         state[VELOCITY, row] += change
