@@ -1,19 +1,28 @@
 """How fast msnav reads an hour of 200 Hz IMU and a 120,000-point cloud, beside the libraries' own readers.
 
-Usage: python benchmarks/reading.py        Prints the table in docs/data.md. The input is made here.
+Usage: python benchmarks/reading.py        Prints the tables in docs/data.md. The input is made here.
 """
 
+import logging
 import tempfile
 import time
+import tracemalloc
 from collections import deque
 from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from mcap.reader import NonSeekingReader, SeekingReader
+from mcap.writer import Writer as McapWriter
 from rosbags.highlevel import AnyReader
+from tables import print_table
 
 from msnav.core.measurements import Scan
+from msnav.formats.bags.bag import Bag
 from msnav.formats.bags.writer import BagWriter
+from msnav.formats.drop_log import DropLog
 from msnav.formats.messages.decode import Decoder
 from msnav.formats.messages.encode import Encoder
 from msnav.formats.messages.serialization import blank
@@ -21,6 +30,7 @@ from msnav.formats.recording import open_recording
 from msnav.settings import Settings
 
 SAMPLES, POINTS, CLOUDS = 720_000, 120_000, 200
+TOPICS = ["/imu", "/points", "/tf_static"]
 START = 1_700_000_000
 
 
@@ -74,12 +84,56 @@ def cloud_row() -> tuple[str, str, str]:
     )
 
 
+def bag_rows(folder: Path) -> list[list[str]]:
+    """Raw messages of a minute of IMU and clouds in zstd chunks, by msnav and by the two libraries."""
+    path, cut, random = folder / "mixed.mcap", folder / "cut.mcap", np.random.default_rng(0)
+    with path.open("wb") as file:
+        writer = McapWriter(file)
+        writer.start("ros2")
+        schema = writer.register_schema("std_msgs/msg/String", "ros2msg", b"string data")
+        imu, points, static = (writer.register_channel(name, "cdr", schema) for name in TOPICS)
+        cloud = random.integers(0, 16, 16 * 30_000, np.uint8).tobytes()
+        writer.add_message(static, 0, bytes(200), 0)
+        for tick in range(12_000):
+            writer.add_message(imu, tick, random.bytes(320), tick)
+            if tick % 20 == 0:
+                writer.add_message(points, tick, cloud, tick)
+        writer.finish()
+    cut.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+
+    def by_rosbags(path: Path, topics: list[str]) -> Iterable[object]:
+        with AnyReader([path]) as reader:
+            yield from reader.messages([link for link in reader.connections if link.topic in topics])
+
+    def by_mcap(kind: type, path: Path, topics: list[str]) -> Iterable[object]:
+        with path.open("rb") as file:
+            yield from kind(file).iter_messages(topics, log_time_order=kind is SeekingReader)
+
+    def measured(reader: Callable[[Path, list[str]], Iterable[object]]) -> list[str]:
+        times = [min(seconds(partial(reader, path, some)) for _ in range(3)) for some in (TOPICS, TOPICS[2:])]
+        tracemalloc.start()
+        deque(reader(path, TOPICS), maxlen=0)
+        peak, kept = tracemalloc.get_traced_memory()[1], 0
+        tracemalloc.stop()
+        with suppress(Exception):  # each library has errors of its own
+            for _ in reader(cut, TOPICS):
+                kept += 1
+        return [*(f"{1e3 * each:.0f} ms" for each in times), f"{peak / 1e6:.0f} MB", f"{kept:,}"]
+
+    logging.disable(logging.WARNING)
+    return [
+        ["msnav", *measured(lambda path, topics: Bag(path, DropLog()).messages(topics))],
+        ["`rosbags`", *measured(by_rosbags)],
+        ["`mcap`, by its index", *measured(partial(by_mcap, SeekingReader))],
+        ["`mcap`, streaming", *measured(partial(by_mcap, NonSeekingReader))],
+    ]
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        rows = [*imu_rows(Path(folder)), cloud_row()]
-    print("| Task | msnav | For comparison |\n|---|---|---|")
-    for row in rows:
-        print(f"| {' | '.join(row)} |")
+        print_table(["Task", "msnav", "For comparison"], [*imu_rows(Path(folder)), cloud_row()])
+        heads = ["Reader", "All topics", "`/tf_static` alone", "Peak memory", "Messages from half the file"]
+        print_table(heads, bag_rows(Path(folder)))
 
 
 if __name__ == "__main__":

@@ -76,6 +76,7 @@ def drive(live, seconds, **options):
     live.car.drive(seconds, **options)
     live.rig.until(lambda: live.fused and abs(stamp_of(live.fused[-1]) - live.car.now) < 1.2 * SECOND)
     stretch = [m for m in live.fused if begin - 2 * SECOND < stamp_of(m) <= live.car.now]
+    assert stretch
     for odometry in stretch[::5]:
         assert error_of(live, odometry) < 4 * sigma_of(odometry) < math.inf
     return stretch

@@ -69,6 +69,7 @@ def test_a_graph_split_across_two_hosts_gives_the_offline_result(hosts, tmp_path
         processes.stop(nodes)
     positions = np.array([epoch.fused.pose.translation for epoch, _ in journal.read_epochs(tmp_path)])
     assert journal.read_summary(tmp_path, "lidar_node")["counts"]["lidar.scans"] == 30
+    assert journal.read_summary(tmp_path, "fusion_node")["counts"]["lidar.fused"] > 20
     assert positions == pytest.approx(
         offline.process(playback.recording).fused.trajectory.positions, abs=0.05
     )

@@ -121,7 +121,7 @@ def heard_after_jumps(*messages):
     return heard
 
 
-def test_a_new_lap_gets_what_came_early_and_nothing_of_the_old_one():
+def test_a_jump_back_keeps_what_came_early_and_nothing_from_before():
     heard = heard_after_jumps(*range(90, 101), -2, 1, 2, 3, 4, 5, -100, -6, 6)
     assert heard[heard.index("reset") :] == ["reset", 1, 2, -2, 3, 4, 5, -6, 6]
 

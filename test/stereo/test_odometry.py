@@ -137,7 +137,7 @@ def test_a_cut_to_another_place_is_a_loss_and_not_a_motion(street):
     first, second, third = street[0][:3]
     elsewhere = replace(third, left=third.left[::-1].copy(), right=third.right[::-1].copy())
     poses, counts = track([first, second, elsewhere])
-    assert poses[2] is None
+    assert [pose is None for pose in poses] == [False, False, True]
     assert counts["stereo.pairs_lost"] == 1
 
 

@@ -1,18 +1,20 @@
 """What the three bag formats share: a file is a list of chunks, each a few messages that load together.
 
-The bag libraries refuse a file that lacks its index, which is the last thing that a recorder writes. These
-readers walk the records instead, so they get all that is whole out of a file that was cut short.
+A recorder writes the index last, so a power loss takes it. rosbags then refuses the file. mcap's streaming
+reader does not, but it unpacks every chunk for each look at a topic. These readers step
+over the records and unpack only the chunks asked for, within a limit. benchmarks/reading.py compares them.
 """
 
 from __future__ import annotations
 
 import bz2
 import io
+import struct
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from msnav.core.limits import MAX_CHUNK_BYTES, MAX_MESSAGE_BYTES
 from msnav.errors import InputError
@@ -21,6 +23,7 @@ from msnav.formats.messages.serialization import Bytes
 Record = tuple[int, int, Bytes]  # log time, channel, serialised message
 
 LOOSE_CHUNK_BYTES = 4 * 2**20  # messages that a file does not chunk itself are grouped to this size
+DAMAGE = (struct.error, KeyError, ValueError)
 _READ_BYTES = 2**20
 
 
@@ -90,8 +93,17 @@ class BagFile:
             pass
         return b"".join(parts)
 
-    def find_channels(self) -> None:
-        """With the list at the file's end lost, the chunks still define each channel before its first use."""
+    def index(self, walk: Callable[[BinaryIO, int], bool]) -> None:
+        """List the chunks by ``walk``, which takes the file and its size, and says whether it is whole."""
+        with self.path.open("rb") as file:
+            try:
+                self.cut_short = not walk(file, self.path.stat().st_size)
+            except DAMAGE:
+                self.cut_short = True
+        for chunk in self.chunks:  # the last index of a cut file may be only partly there
+            if not chunk.counts or (self.cut_short and chunk is self.chunks[-1]):
+                chunk.survey(chunk.load(()))
+        # With the list at the file's end lost, the chunks still define each channel before its first use.
         used = {channel for chunk in self.chunks for channel in chunk.counts}
         for chunk in self.chunks:
             if used <= self.channels.keys():

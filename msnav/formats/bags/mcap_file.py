@@ -36,15 +36,7 @@ class McapFile(BagFile):
         super().__init__(path)
         self._schemas: dict[int, str] = {}
         self._pending: dict[int, tuple[int, str, str]] = {}  # channel -> schema, topic, encoding
-        with path.open("rb") as file:
-            try:
-                self.cut_short = not self._walk(file, path.stat().st_size)
-            except struct.error:
-                self.cut_short = True
-        for chunk in self.chunks:  # the last index of a cut file may be only partly there
-            if not chunk.counts or (self.cut_short and chunk is self.chunks[-1]):
-                chunk.survey(chunk.load(()))
-        self.find_channels()
+        self.index(self._walk)
 
     def _walk(self, file: BinaryIO, size: int) -> bool:
         """Step over the records without unpacking chunks. True if the footer was reached."""

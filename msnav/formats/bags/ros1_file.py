@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from msnav.formats.bags.chunks import BagFile, Channel, Chunk, Record
+from msnav.formats.bags.chunks import DAMAGE, BagFile, Channel, Chunk, Record
 from msnav.formats.messages.serialization import Bytes
 from msnav.geometry.timescales import SECOND
 
@@ -18,7 +18,6 @@ MAGIC = b"#ROSBAG V2.0\n"
 _MESSAGE, _BAG_HEADER, _INDEX, _CHUNK, _CONNECTION = b"\x02", b"\x03", b"\x04", b"\x05", b"\x07"
 _LENGTH = struct.Struct("<I")
 _LONGEST_HEADER = 2**20
-_DAMAGE = (struct.error, KeyError, ValueError)
 
 
 def _fields(data: Bytes) -> dict[bytes, bytes]:
@@ -37,15 +36,7 @@ class Ros1File(BagFile):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self._index_position = 0
-        with path.open("rb") as file:
-            try:
-                self.cut_short = not self._walk(file, path.stat().st_size)
-            except _DAMAGE:
-                self.cut_short = True
-        for chunk in self.chunks:
-            if not chunk.counts or (self.cut_short and chunk is self.chunks[-1]):
-                chunk.survey(chunk.load(()))
-        self.find_channels()
+        self.index(self._walk)
 
     def _walk(self, file: BinaryIO, size: int) -> bool:
         """Step over the records without unpacking chunks. True if the file was closed, and is whole."""
@@ -108,7 +99,7 @@ class Ros1File(BagFile):
                 elif header[b"op"] == _CONNECTION:
                     self._define(header, view[body:end])
                 at = end
-        except _DAMAGE:
+        except DAMAGE:
             pass
         if at != len(data) or (size and not data):
             self.damaged.add(offset)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import csv
 import math
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,8 +12,7 @@ from pyproj import CRS
 from msnav.errors import InputError, quoted
 from msnav.formats.survey.clocks import ADJUSTED_GPS
 from msnav.formats.survey.crs import Projection, frame_at
-from msnav.formats.text.files import read_lines
-from msnav.formats.text.table import parse_number
+from msnav.formats.text.table import NamedTable, parse_number
 from msnav.formats.text.times import format_stamp, time_parser
 from msnav.geometry.timescales import utc_from_gps
 from msnav.survey.mileage.chainage import Plate
@@ -36,8 +33,7 @@ _HEADINGS = {
     "sigma": "sigma",
     **{name: name.replace("_", "") for name in _SCANNER},
 }
-_HEADING = re.compile(r"(.*?)(?:\s*[(\[]\s*(.*?)\s*[)\]]|[_ ](m|cm|mm|ft|s|ms|us|ns|deg|rad))?")
-_UNITS = (None, "m", "s", "deg", "°", "utc")
+_UNITS = ("", "m", "s", "deg", "°", "utc")
 
 
 @dataclass(frozen=True)
@@ -120,52 +116,22 @@ def read_targets(path: Path, span: tuple[int, int], crs: CRS | None) -> list[Tar
 
 def _read_rows(path: Path, forms: list[tuple[str, ...]]) -> list[_Row]:
     """The rows under the first line that names all the columns of one of the forms."""
-    lines = read_lines(path)
-    for _, heading in lines:
-        if found := _as_header(heading.lstrip("# "), forms, path):
-            break
-    else:
-        named = "; or ".join(", ".join(form) for form in forms)
-        raise InputError(f"{path}: no line names its columns. It needs a header with {named}.")
-    (delimiter, columns, width), rows = found, []
-    for number, line in lines:
-        cells = _split(line, delimiter)
-        if line.startswith("#") or line == heading or not any(cells):
-            continue
-        if any(cells[width:]) or (delimiter == " " and len(cells) < width):
+    table = NamedTable(path, "a header with " + "; or ".join(map(", ".join, forms)), _HEADINGS, forms)
+    if odd := [unit for _, unit in table.columns.values() if unit not in _UNITS]:
+        raise InputError(
+            f"{path}: a column is in {quoted(odd[0])}. Use seconds, degrees and metres, "
+            "or no unit for coordinates in the unit of the CRS."
+        )
+    rows, width = [], len(table.first)
+    for number, cells in table.lines():
+        place, cells = f"{path}, line {number}", [cell.strip() for cell in cells]
+        if any(cells[width:]) or (not table.delimiter and len(cells) < width):
             raise InputError(
-                f"{path}, line {number}: {len(cells)} cells under {width} headings. "
+                f"{place}: {len(cells)} cells under {width} headings. "
                 "If its decimal marks are commas, save it with semicolons between cells."
             )
         cells += [""] * width
-        rows.append(_Row(f"{path}, line {number}", {name: cells[index] for name, index in columns.items()}))
+        rows.append(_Row(place, {name: cells[column] for name, (column, _) in table.columns.items()}))
     if not rows:
         raise InputError(f"{path} has a header and no rows. Fill it in, or leave it out.")
     return rows
-
-
-def _as_header(line: str, forms: list[tuple[str, ...]], path: Path) -> tuple[str, dict[str, int], int] | None:
-    for delimiter in ";\t,| ":
-        cells, columns, units = _split(line.lower(), delimiter), {}, []
-        for index, cell in enumerate(cells):
-            parts = _HEADING.fullmatch(cell)
-            for name, pattern in _HEADINGS.items():
-                if parts and name not in columns and re.fullmatch(pattern, re.sub(r"[\W_]", "", parts[1])):
-                    columns[name] = index
-                    units.append(parts[2] or parts[3])
-        if any(set(form) <= columns.keys() for form in forms):
-            if odd := [unit for unit in units if unit not in _UNITS]:
-                raise InputError(
-                    f"{path}: a column is in {quoted(odd[0])}. Use seconds, degrees and metres, "
-                    "or no unit for coordinates in the unit of the CRS."
-                )
-            return delimiter, columns, len(cells)
-    return None
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        cells = [line]
-    return [cell.strip() for cell in cells]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -21,7 +20,7 @@ from msnav.formats.messages.profiles import LASER_SCAN, ProfileDecoder
 from msnav.formats.survey import las
 from msnav.formats.survey.clocks import Clock, Scale, match_clock
 from msnav.formats.text.files import open_text
-from msnav.formats.text.table import Table
+from msnav.formats.text.table import Table, find_columns
 from msnav.formats.text.times import LATEST_STAMP, UNITS
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
@@ -146,7 +145,7 @@ class TextScanner(Scanner):
         super().__init__(path, config)
         self._table = _LongTable(path, _EXPECTED)
         for heading in self._table.headings():
-            found = _find_columns(heading[: len(self._table.first)])
+            found = find_columns(heading[: len(self._table.first)], _COLUMN_NAMES)
             if {"time", "x", "y", "z"} <= found.keys():
                 self._table.check_width(heading)
                 break
@@ -169,21 +168,6 @@ class TextScanner(Scanner):
             intensities = values[:, 4] if values.shape[1] > 4 else None
             points = values[:, 1:4] * self._lengths
             yield Block(self._offset, values[:, 0] * self._tick, points, intensities, None, size / total)
-
-
-def _find_columns(heading: list[str]) -> dict[str, tuple[int, str]]:
-    """Each known column's number and unit, in the order of ``_COLUMN_NAMES``."""
-    cells = []
-    for cell in heading:
-        parts = re.fullmatch(r"(.*?)(?:\s*[(\[]\s*(.*?)\s*[)\]]|[_ ](m|cm|mm|ft|s|ms|us|ns))?", cell.lower())
-        name, unit = (parts[1], parts[2] or parts[3] or "") if parts else (cell, "")
-        cells.append((re.sub(r"[\W_]", "", name), "s" if unit.startswith("sec") else unit))
-    found = {}
-    for key, pattern in _COLUMN_NAMES.items():
-        for column, (name, unit) in enumerate(cells):
-            if key not in found and re.fullmatch(pattern, name):
-                found[key] = column, unit
-    return found
 
 
 class BagScanner(Scanner):

@@ -73,7 +73,7 @@ def _read_sbet(path: Path) -> Track:
 
 def _read_explorer(path: Path) -> Track:
     file = inertial_explorer.ExplorerFile(path)
-    export = file.read()
+    export = file.export()
     frame, (latitude, longitude, height) = _frame_of(export.geodetic), export.geodetic.T
     attitudes = frame.from_level(latitude, longitude) @ Rotation.from_euler("xyz", export.rpy).as_matrix()
     poses = Trajectory.from_matrices(

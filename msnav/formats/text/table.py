@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import logging
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -24,6 +24,7 @@ _PREAMBLE_LINES = 500  # titles and comments above the first row
 _BLOCK_ROWS = 500  # converted at once; more only feeds the garbage collector
 _FEWEST_NUMBERS = 3  # in a row, so that a title with a date in it is not taken for one
 _NUMBER = re.compile(r"[-+\u2212]?(\d+(\.\d*|,\d+)?|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
+_HEADING = re.compile(r"(.*?)(?:\s*[(\[]\s*(.*?)\s*[)\]]|[_ ](m|cm|mm|ft|s|ms|us|ns|deg|rad))?")
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-nan(ind)"}
 
 
@@ -52,6 +53,31 @@ def _as_row(line: str) -> tuple[str | None, list[str]] | None:
         if numbers >= _FEWEST_NUMBERS and 2 * numbers > len(filled):
             return delimiter, cells
     return None
+
+
+def _heading_cells(line: str, delimiter: str | None) -> list[str]:
+    text = line.lstrip("#%/ ")
+    if mark := next((mark for mark in (delimiter, ";", ",") if mark and mark in text), None):
+        return _trimmed(_split(text, mark))
+    return _words(text)
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?', text)
+
+
+def find_columns(heading: list[str], patterns: Mapping[str, str]) -> dict[str, tuple[int, str]]:
+    """The number and unit of each column that is there, in the order of ``patterns``.
+
+    A pattern is matched against the name in lower case, without its unit and its punctuation.
+    """
+    found: dict[str, tuple[int, str]] = {}
+    for column, cell in enumerate(heading):
+        if parts := _HEADING.fullmatch(cell.lower().strip('"')):
+            name, unit = re.sub(r"[\W_]", "", parts[1]), parts[2] or parts[3] or ""
+            for key in (key for key, pattern in patterns.items() if re.fullmatch(pattern, name)):
+                found.setdefault(key, (column, "s" if unit.startswith("sec") else unit))
+    return {key: found[key] for key in patterns if key in found}
 
 
 def parse_number(cell: str) -> float:
@@ -94,16 +120,7 @@ class Table:
 
     def headings(self) -> list[list[str]]:
         """The lines above the first row as cells, nearest first. A unit stays with the name before it."""
-        found = []
-        for line in reversed(self.preamble):
-            text = line.lstrip("#%/ ")
-            if self.delimiter and self.delimiter in text:
-                found.append(_trimmed(_split(text, self.delimiter)))
-            elif mark := next((mark for mark in ";," if mark in text), None):
-                found.append(_trimmed(_split(text, mark)))
-            else:
-                found.append(re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?", text))
-        return found
+        return [_heading_cells(line, self.delimiter) for line in reversed(self.preamble)]
 
     def check_width(self, names: list[str]) -> None:
         """Decimal commas in a comma-separated file show as more columns than the header names."""
@@ -113,18 +130,20 @@ class Table:
                 f"{self.path}, line {self._start}: {problem} Save it with semicolons between cells."
             )
 
-    def _rows(self) -> Iterator[tuple[int, list[str]]]:
-        width, delimiter = len(self.first), self.delimiter
-        widest = max([width, *map(len, self.headings()[:1])]) if delimiter else width
-        short = None
+    def lines(self) -> Iterator[tuple[int, list[str]]]:
+        """The number and cells of each line of the table, but for comments, blanks and repeated headings."""
         for number, line in islice(read_lines(self.path), self._start - 1, None):
-            if not line[:1].isdigit() and (
-                not line.strip(_EMPTY_CELLS) or _COMMENT.match(line) or line in self.preamble
+            if line[:1].isdigit() or (
+                line.strip(_EMPTY_CELLS) and not _COMMENT.match(line) and line not in self.preamble
             ):
-                continue
+                yield number, _split(line, self.delimiter)
+
+    def _rows(self) -> Iterator[tuple[int, list[str]]]:
+        width, short = len(self.first), None
+        widest = max([width, *map(len, self.headings()[:1])]) if self.delimiter else width
+        for number, cells in self.lines():
             if short:
                 raise short
-            cells = _split(line, delimiter)
             if len(cells) < width:
                 short = self.error(number, f"{len(cells)} columns, where line {self._start} has {width}")
             elif len(cells) > widest and len(_trimmed(cells)) > widest:
@@ -164,4 +183,26 @@ class Table:
             lines.append(np.array([number for number, _ in block]))
             times.append(self._times(block, time))
             values.append(np.array([self._numbers(block, column) for column in columns]).T)
+        if not lines:
+            raise InputError(f"{self.path} has a header and no rows. Expected {self._expected}.")
         return Rows(np.concatenate(lines), np.concatenate(times), np.concatenate(values))
+
+
+class NamedTable(Table):
+    """A table with words among its numbers. It starts at the line that names all the columns of a form.
+
+    ``first`` is that line's cells, and ``columns`` is what ``find_columns`` makes of them.
+    """
+
+    def __init__(
+        self, path: Path, expected: str, patterns: Mapping[str, str], forms: Sequence[Sequence[str]]
+    ) -> None:
+        self.path, self._expected = path, expected
+        for self._start, line in islice(read_lines(path), _PREAMBLE_LINES):
+            text, self.preamble = line.lstrip("#%/ "), [line]
+            for self.delimiter in () if line[:1].isdigit() else (";", "\t", ",", "|", None):
+                self.first = _split(text, self.delimiter) if self.delimiter else _words(text)
+                self.columns = find_columns([cell.strip() for cell in self.first], patterns)
+                if any(set(form) <= self.columns.keys() for form in forms):
+                    return
+        raise InputError(f"{path}: no line names its columns. Expected {expected}.")

@@ -48,7 +48,9 @@ def damaged(data, rng, binary):
 
 
 def assert_sound(recording):
-    for item in recording.measurements():
+    """Returns the kinds of measurement that were read."""
+    items = list(recording.measurements())
+    for item in items:
         assert isinstance(item.stamp, int)
         for name in (
             "angular_rate",
@@ -71,19 +73,20 @@ def assert_sound(recording):
         if (covariance := getattr(item, "covariance", None)) is not None:
             assert np.linalg.eigvalsh(covariance).min() > 0
     recording.reference()
+    return {type(item) for item in items}
 
 
 def survives(files, binary, arguments, seed):
-    """Also fails if the damage is so heavy that nothing is ever read."""
+    """Also fails if the damage always costs a whole kind of measurement."""
     rng, opened = random.Random(seed), 0
-    assert_sound(open_recording(**arguments))
+    kinds = assert_sound(open_recording(**arguments))
+    assert len(kinds) >= len(open_recording(**arguments).sensors)
     for turn in range(ROUNDS):
         path = rng.choice(files)
         original = path.read_bytes()
         path.write_bytes(damaged(original, rng, binary))
         with contextlib.suppress(InputError):
-            assert_sound(open_recording(**arguments))
-            opened += 1
+            opened += assert_sound(open_recording(**arguments)) == kinds
         if turn % 6 == 0 and arguments["input"]:
             with contextlib.suppress(InputError):
                 inspect_input(arguments["input"]).report()

@@ -58,7 +58,13 @@ def test_a_week_column_dates_the_export_and_sigmas_come_along(tmp_path):
 
 @pytest.mark.parametrize(
     ("old", "new", "said"),
-    [("H-Ell", "H-MSL", "no column H-Ell"), ("(m)    none", "(ft)    none", "ft"), ("Fixed", "", "line 7")],
+    [
+        ("H-Ell", "H-MSL", "no column H-Ell"),
+        ("(m)    none", "(ft)    none", "ft"),
+        ("Fixed", "", "line 7"),
+        ("2300", "2.300", "no GPS week"),
+        ("H-Ell", "H-Ell (ft)", "ft"),
+    ],
 )
 def test_an_export_that_would_be_misread_is_refused(tmp_path, old, new, said):
     (tmp_path / "in.txt").write_text(DEGREES.replace(old, new))

@@ -78,6 +78,7 @@ def test_a_converted_drive_gives_the_offline_result_on_the_topics_and_on_disk(ms
     msnav("run", tmp_path / "bag", "--out", tmp_path / "offline")
     assert_same_result(tmp_path / "live", tmp_path / "offline")
     assert metrics_of(tmp_path / "live")["counts"]["lidar.scans"] == 154
+    assert metrics_of(tmp_path / "live")["counts"]["lidar.fused"] > 145
 
     offline = np.loadtxt(tmp_path / "offline/fused.tum")
 
@@ -179,6 +180,7 @@ def test_demo_runs_through_the_graph(msnav, tmp_path):
     metrics = metrics_of(tmp_path / "results/demo")
     assert metrics["name"] == "demo"
     assert metrics["counts"]["lidar.scans"] == metrics["counts"]["played.points"] > 100
+    assert metrics["counts"]["lidar.fused"] > 0.9 * metrics["counts"]["lidar.scans"]
     assert metrics["accuracy"]["fused"]["horizontal_m"]["rmse"] < 1.0
     # At full speed scans queue up in lidar_node, and must still be matched with their IMU samples.
     Simulation(load_scenario("demo")).write(tmp_path / "drive")
