@@ -1,7 +1,8 @@
 """The two stages and the IMU alone, run side by side on measurements that are already in order.
 
 Stage 1 fuses everything but stereo; stage 2 adds stereo. Stage 2 takes stage 1's measurements, not its
-output: that output's errors last, and fusing it as fresh evidence would understate the final error.
+output: that output's errors last, and fusing it as fresh evidence would understate the final error. In that
+it departs from the cascade of Abdelaziz and El-Rabbany (2023), which it otherwise follows.
 """
 
 from collections import Counter, deque
@@ -72,7 +73,9 @@ class Cascade:
         self._count(name, fused)
 
     def fuse_control(self, point: ControlPoint) -> None:
-        fused, *_ = [fuse_control(rival.ins, point) for stage in self._stages for rival in stage.rivals]
+        fused, *_ = [
+            fuse_control(hypothesis.ins, point) for stage in self._stages for hypothesis in stage.hypotheses
+        ]
         self._count("control", fused)
 
     def add_wheel(self, wheel: WheelSpeed) -> None:
@@ -123,9 +126,9 @@ class Cascade:
             )
             return state.pose_of(self._unaided)
         settled = ins.heading_known and ins.kalman.sigma(state.VELOCITY, 3).max() < _SETTLED_SPEED
-        moving = np.linalg.norm(ins.kalman.values[state.VELOCITY : state.VELOCITY + 3]) > _SETTLED_SPEED
+        moving = np.linalg.norm(ins.kalman.x[state.VELOCITY : state.VELOCITY + 3]) > _SETTLED_SPEED
         if self._start_given or (settled and moving):
-            self._unaided = ins.kalman.values[: state.INERTIAL_SIZE].copy()
+            self._unaided = ins.kalman.x[: state.INERTIAL_SIZE].copy()
         return ins.pose
 
     def _count(self, name: str, fused: bool | None, trouble: str | None = None) -> None:

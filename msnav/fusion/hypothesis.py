@@ -1,4 +1,4 @@
-"""One filter with all its aids."""
+"""One filter with all its aids, under one assumption about what was unknown at the start."""
 
 from typing import Any, Protocol
 
@@ -33,12 +33,12 @@ class FilterSettings(Protocol):
     def fusion(self) -> FusionSettings: ...
 
 
-class Solution:
+class Hypothesis:
     def __init__(
-        self, start: Start, settings: FilterSettings, sensors: frozenset[str], keep_tape: bool
+        self, start: Start, settings: FilterSettings, sensors: frozenset[str], keep_record: bool
     ) -> None:
         names = [name for name in ("lidar", "stereo") if name in sensors]
-        self.ins = InertialFilter(start, settings.imu, len(names), keep_tape)
+        self.ins = InertialFilter(start, settings.imu, len(names), keep_record)
         self.sources = {
             name: OdometryAid(self.ins, name, index, getattr(settings.fusion, name))
             for index, name in enumerate(names)
@@ -91,7 +91,7 @@ class Solution:
             places[f"{name}_stamps_early_s"] = (source.first + layout.OFFSET, 1, 1.0)
         found = {
             name: {
-                "value": (unit * kalman.values[first : first + count]).squeeze().tolist(),
+                "value": (unit * kalman.x[first : first + count]).squeeze().tolist(),
                 "sigma": (unit * kalman.sigma(first, count)).squeeze().tolist(),
             }
             for name, (first, count, unit) in places.items()

@@ -40,8 +40,8 @@ def warm_up() -> None:
     ins.noise.step(WINDOW)
     earth_rate(ins.earth)
     # The other two modes of a source.
-    measure_velocity(ins.kalman.values, ins.recent, BASE_SIZE, np.zeros(3), np.zeros((6, 6)), 0.1)
-    measure_pose(ins.kalman.values, ins.recent, BASE_SIZE, level.translation, level.rotation)
+    measure_velocity(ins.kalman.x, ins.recent, BASE_SIZE, np.zeros(3), np.zeros((6, 6)), 0.1)
+    measure_pose(ins.kalman.x, ins.recent, BASE_SIZE, level.translation, level.rotation)
 
 
 class _MadeUp:

@@ -33,7 +33,10 @@ for _module in (algebra, rotations, wgs84):
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]
-    """Numba sets up its whole compiler before it reads its cache: 0.3 s that cached code has no use for."""
+    """Numba sets up its whole compiler before it reads its cache, which cached code has no use for.
+
+    Numba offers no switch for that. ``benchmarks/startup.py`` measures what skipping it saves each process.
+    """
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(AttributeError, OSError):  # these are Numba's internals, so the usual way stands by

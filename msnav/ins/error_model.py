@@ -1,4 +1,11 @@
-"""How the errors of the mechanization grow: their transition over a short step, and its noise."""
+"""How the errors of the mechanization grow: their transition over a short step, and its noise.
+
+In ``map``, with the attitude R, specific force f, angular rate w, Earth's rate W and gravity gradient T:
+
+    d(dp)/dt  = dv
+    d(dv)/dt  = T dp - 2 W x dv - (R f) x phi - R (accel bias + accel scale f + noise)
+    d(phi)/dt = -W x phi - R (gyro bias + gyro scale w + noise)
+"""
 
 import math
 from dataclasses import dataclass

@@ -7,7 +7,7 @@ import numpy as np
 from msnav.fusion.aids import gnss_models
 from msnav.fusion.filter import layout
 from msnav.fusion.filter.inertial import InertialFilter
-from msnav.fusion.filter.kalman import Gate, Measured
+from msnav.fusion.filter.kalman import Gate, Observation
 from msnav.geometry.arrays import Array
 
 # Control is scarce and seldom wrong, so the gate stops only blunders, such as two names swapped.
@@ -30,7 +30,9 @@ def fuse_control(ins: InertialFilter, point: ControlPoint) -> bool | None:
         return None
     # A target is an antenna on a long arm, with no error that lasts.
     predicted, jacobian = gnss_models.antenna_position(
-        ins.kalman.values, ins.recent, point.in_body, np.zeros((3, 3))
+        ins.kalman.x, ins.recent, point.in_body, np.zeros((3, 3))
     )
     miss = ins.frame.from_geodetic(*point.geodetic) - predicted
-    return ins.kalman.update(Measured(miss, jacobian, point.sigma * np.eye(3)), _GROUPS, GATE, relative=False)
+    return ins.kalman.update(
+        Observation(miss, jacobian, point.sigma * np.eye(3)), _GROUPS, GATE, relative=False
+    )

@@ -9,7 +9,7 @@ from msnav.fusion.aids import gnss_models
 from msnav.fusion.aids.gnss_epochs import Baseline, Position, Velocity
 from msnav.fusion.filter import layout
 from msnav.fusion.filter.inertial import InertialFilter
-from msnav.fusion.filter.kalman import Gate, Measured
+from msnav.fusion.filter.kalman import Gate, Observation
 from msnav.fusion.settings import GnssSettings
 from msnav.geometry.timescales import SECOND
 
@@ -43,7 +43,7 @@ class GnssAid:
         self._last_miss = np.zeros(3)
         self._agreed_since = ins.stamp
         self._dispute: _Dispute | None = None
-        ins.kalman.widen(layout.GNSS_ERROR, np.array((1.0, 1.0, 1.0, VELOCITY_DELAY_SIGMA**2)))
+        ins.kalman.add_noise(layout.GNSS_ERROR, np.array((1.0, 1.0, 1.0, VELOCITY_DELAY_SIGMA**2)))
         ins.noise.free(layout.GNSS_POSITION, 2, 0.02, 1e3)
         ins.noise.free(layout.GNSS_VELOCITY, 2, 0.5, 1e3)
 
@@ -81,27 +81,27 @@ class GnssAid:
 
     def fuse_velocity(self, measured: Velocity) -> bool:
         ins = self._ins
-        predicted, jacobian = gnss_models.antenna_velocity(ins.kalman.values, ins.recent, self.lever_arm)
+        predicted, jacobian = gnss_models.antenna_velocity(ins.kalman.x, ins.recent, self.lever_arm)
         residual = measured.velocity - measured.axes.dot(predicted)
-        update = Measured(residual, measured.axes.dot(jacobian), measured.root.copy())
+        update = Observation(residual, measured.axes.dot(jacobian), measured.root.copy())
         return ins.kalman.update(update, layout.GNSS_VELOCITY + _AXES[: len(residual)], GATE, relative=False)
 
     def fuse_baseline(self, measured: Baseline) -> bool:
         ins = self._ins
         predicted, jacobian = gnss_models.baseline(
-            ins.kalman.values, ins.recent, self.baseline, measured.age, measured.turn
+            ins.kalman.x, ins.recent, self.baseline, measured.age, measured.turn
         )
         # A lasting error does not average out over the fixes that share it.
         noise = measured.root * math.sqrt(1.0 + 10.0 * self._settings.correlated_share)
-        update = Measured(measured.vector - predicted, jacobian, noise)
+        update = Observation(measured.vector - predicted, jacobian, noise)
         return ins.kalman.update(update, np.zeros(3, int), GATE, relative=False)
 
-    def _measure(self, fix: Position) -> Measured:
+    def _measure(self, fix: Position) -> Observation:
         ins, share = self._ins, self._settings.correlated_share
         predicted, jacobian = gnss_models.antenna_position(
-            ins.kalman.values, ins.recent, self.lever_arm, math.sqrt(share) * fix.root
+            ins.kalman.x, ins.recent, self.lever_arm, math.sqrt(share) * fix.root
         )
-        return Measured(fix.position - predicted, jacobian, math.sqrt(1.0 - share) * fix.root)
+        return Observation(fix.position - predicted, jacobian, math.sqrt(1.0 - share) * fix.root)
 
     def _age_lasting_error(self, stamp: int, sigma: float) -> None:
         kalman, groups = self._ins.kalman, layout.GNSS_WANDER + _AXES
@@ -109,9 +109,9 @@ class GnssAid:
         if self._last_sigma and not 1.0 / NEW_SOLUTION < sigma / self._last_sigma < NEW_SOLUTION:
             kept, groups = 0.0, np.full(3, layout.FIXED)
         self._last_fix, self._last_sigma = stamp, sigma
-        kalman.values[layout.GNSS_ERROR : layout.GNSS_ERROR + 3] *= kept
+        kalman.x[layout.GNSS_ERROR : layout.GNSS_ERROR + 3] *= kept
         rows = np.eye(3, layout.BASE_SIZE, layout.GNSS_ERROR) * kept
-        kalman.move(layout.GNSS_ERROR, rows, np.eye(3) * math.sqrt(1.0 - kept**2), groups)
+        kalman.predict(layout.GNSS_ERROR, rows, np.eye(3) * math.sqrt(1.0 - kept**2), groups)
 
     def _take_back(self, miss: float, change: float) -> None:
         """The fixes agree with each other, so the filter is what is wrong."""

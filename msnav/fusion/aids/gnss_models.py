@@ -1,4 +1,9 @@
-"""Measurement models of GNSS antennas."""
+"""Measurement models of GNSS antennas, in ``map``. Each gives its (3,) prediction and (3, n) Jacobian.
+
+position   p + R l + L e      l: the lever arm; e: the lasting error, of unit variance, scaled by L
+velocity   v + R (w x l)      taken at the velocity's delay before its stamp
+baseline   R (l2 - l1)
+"""
 
 import numpy as np
 
@@ -22,18 +27,18 @@ def _with_arm(moving: Array, first: int, arm: Array) -> Array:
 
 
 @kernel
-def antenna_position(values: Array, recent: Array, lever_arm: Array, lasting: Array) -> tuple[Array, Array]:
+def antenna_position(x: Array, recent: Array, lever_arm: Array, lasting: Array) -> tuple[Array, Array]:
     """The predicted fix and its Jacobian. ``lasting`` is a square root of the lasting error's covariance."""
-    position, _, attitude, moving = body_at(values, recent, 0.0)
+    position, _, attitude, moving = body_at(x, recent, 0.0)
     arm = matvec(attitude, lever_arm)
     jacobian = _with_arm(moving, POSITION, arm)
     add_block(jacobian, 0, GNSS_ERROR, lasting, 1.0)
-    return position + arm + matvec(lasting, values[GNSS_ERROR : GNSS_ERROR + 3]), jacobian
+    return position + arm + matvec(lasting, x[GNSS_ERROR : GNSS_ERROR + 3]), jacobian
 
 
 @kernel
-def antenna_velocity(values: Array, recent: Array, lever_arm: Array) -> tuple[Array, Array]:
-    _, velocity, attitude, moving = body_at(values, recent, -values[VELOCITY_DELAY])
+def antenna_velocity(x: Array, recent: Array, lever_arm: Array) -> tuple[Array, Array]:
+    _, velocity, attitude, moving = body_at(x, recent, -x[VELOCITY_DELAY])
     swing = matvec(attitude, np.array(cross(recent[RATE : RATE + 3], lever_arm)))
     jacobian = _with_arm(moving, VELOCITY, swing)
     for i in range(3):
@@ -42,12 +47,12 @@ def antenna_velocity(values: Array, recent: Array, lever_arm: Array) -> tuple[Ar
 
 
 @kernel
-def baseline(values: Array, recent: Array, in_body: Array, age: float, turn: Array) -> tuple[Array, Array]:
+def baseline(x: Array, recent: Array, in_body: Array, age: float, turn: Array) -> tuple[Array, Array]:
     """The baseline ``age`` seconds ago, before the gyro measured ``turn``."""
-    _, _, attitude, moving = body_at(values, recent, 0.0)
-    back = from_rotvec(age * values[GYRO_BIAS : GYRO_BIAS + 3] - turn)
+    _, _, attitude, moving = body_at(x, recent, 0.0)
+    back = from_rotvec(age * x[GYRO_BIAS : GYRO_BIAS + 3] - turn)
     vector = matvec(attitude, matvec(back, in_body))
-    jacobian = np.zeros((3, len(values)))
+    jacobian = np.zeros((3, len(x)))
     add_block(jacobian, 0, ATTITUDE, skew(vector), -1.0)
     add_block(jacobian, 0, GYRO_BIAS, matmul(skew(vector), attitude), -age)
     add_column(jacobian, 0, CLOCK, np.array(cross(moving[ATTITUDE:, CLOCK].copy(), vector)), 1.0)

@@ -8,7 +8,7 @@ from msnav.core.measurements import OdometryUpdate
 from msnav.fusion.aids import odometry_models as models
 from msnav.fusion.filter import layout
 from msnav.fusion.filter.inertial import InertialFilter
-from msnav.fusion.filter.kalman import Gate, Measured
+from msnav.fusion.filter.kalman import Gate, Observation
 from msnav.fusion.settings import FusionSettings, SourceSettings
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
@@ -35,9 +35,9 @@ class OdometryAid:
     def __init__(self, ins: InertialFilter, name: str, index: int, settings: SourceSettings) -> None:
         self._ins, self._settings = ins, settings
         self.first = first = layout.BASE_SIZE + index * layout.SOURCE_SIZE
-        self._gains = gains = layout.BASE_GAINS + index * layout.SOURCE_GAINS
-        self._step_groups = np.array([*range(gains, gains + layout.JITTER), 0, 0, 0])
-        self._pose_groups = np.arange(gains + layout.JITTER, gains + layout.SOURCE_GAINS)
+        self._first_group = groups = layout.BASE_GROUPS + index * layout.SOURCE_GROUPS
+        self._step_groups = np.array([*range(groups, groups + layout.JITTER), 0, 0, 0])
+        self._pose_groups = np.arange(groups + layout.JITTER, groups + layout.SOURCE_GROUPS)
         self._previous: OdometryUpdate | None = None
         self._period, self._steps = 0.0, 0
         self._map_from_source = Pose.identity()
@@ -48,31 +48,31 @@ class OdometryAid:
         drift = math.radians(settings.drift_deg_km) * 1e-3
         mounting = [math.radians(settings.mounting_sigma_deg)] * 3
         sigmas = (
-            models.WANDER_SIGMA * math.sqrt(ins.kalman.gains[gains + layout.WANDER]),
+            models.WANDER_SIGMA * math.sqrt(ins.kalman.variance_factors[groups + layout.WANDER]),
             settings.scale_ppm * 1e-6,
             *mounting,
             *[drift] * 3,
             settings.clock_sigma_s,
         )
         kalman = ins.kalman
-        kalman.widen(first + layout.SCALE_WANDER, np.array(sigmas) ** 2)
-        kalman.turning = np.append(kalman.turning, first + layout.CLONE_ATTITUDE)
-        kalman.carried = np.append(kalman.carried, first + layout.CLONE_POSITION)
+        kalman.add_noise(first + layout.SCALE_WANDER, np.array(sigmas) ** 2)
+        kalman.rotations = np.append(kalman.rotations, first + layout.CLONE_ATTITUDE)
+        kalman.map_vectors = np.append(kalman.map_vectors, first + layout.CLONE_POSITION)
         ins.walk[first + layout.MOUNTING : first + layout.MOUNTING + 3] = MOUNTING_WALK**2
         ins.walk[first + layout.DRIFT : first + layout.DRIFT + 3] = drift**2 / DRIFT_TIME
 
     def _free_noises(self, name: str) -> None:
-        noise, gains, (shift, turn, wander) = self._ins.noise, self._gains, _WALKS[name]
+        noise, groups, (shift, turn, wander) = self._ins.noise, self._first_group, _WALKS[name]
         if self._settings.mode == "velocity":  # never trusted beyond its protection level
             shift = (1.0, shift[1])
         # A source that is said to hold its scale or its attitude better than usual also wanders less.
         usual = getattr(FusionSettings(), name)
         steady = min(self._settings.scale_ppm / _STEADY_PPM, 1.0) ** 2
         straight = min(max(self._settings.drift_deg_km / usual.drift_deg_km, 0.1), 1.0) ** 2
-        noise.free(gains + layout.WALK, 3, shift[0], _MOST_NOISE, shift[1])
-        noise.free(gains + layout.WALK + 3, 3, straight * turn[0], _MOST_NOISE, straight * turn[1])
-        noise.free(gains + layout.WANDER, 1, steady * wander[0], _MOST_NOISE, steady * wander[1])
-        noise.free(gains + layout.JITTER, 7, _LEAST_JITTER, _MOST_NOISE)
+        noise.free(groups + layout.WALK, 3, shift[0], _MOST_NOISE, shift[1])
+        noise.free(groups + layout.WALK + 3, 3, straight * turn[0], _MOST_NOISE, straight * turn[1])
+        noise.free(groups + layout.WANDER, 1, steady * wander[0], _MOST_NOISE, steady * wander[1])
+        noise.free(groups + layout.JITTER, 7, _LEAST_JITTER, _MOST_NOISE)
 
     def fuse(self, update: OdometryUpdate) -> bool | None:
         """True if fused, False if rejected, None if the update only anchors the next one."""
@@ -87,44 +87,42 @@ class OdometryAid:
         self._recover(update, measured, (update.stamp - previous.stamp) * 1e-9)
         return False
 
-    def _measure(self, previous: OdometryUpdate, update: OdometryUpdate) -> tuple[Measured, Array, Gate]:
+    def _measure(self, previous: OdometryUpdate, update: OdometryUpdate) -> tuple[Observation, Array, Gate]:
         kalman, recent, settings = self._ins.kalman, self._ins.recent, self._settings
         covariance = _NO_COVARIANCE if update.covariance is None else update.covariance
         dt = (update.stamp - previous.stamp) * 1e-9
         if settings.mode == "velocity":
-            found = models.measure_velocity(
-                kalman.values, recent, self.first, update.velocity, covariance, dt
-            )
-            return Measured(*found), self._step_groups[[0, 1, 2, 7, 8, 9]], VELOCITY_GATE
+            found = models.measure_velocity(kalman.x, recent, self.first, update.velocity, covariance, dt)
+            return Observation(*found), self._step_groups[[0, 1, 2, 7, 8, 9]], VELOCITY_GATE
         if settings.mode == "pose":
             pose = self._map_from_source @ update.pose
-            found = models.measure_pose(kalman.values, recent, self.first, pose.translation, pose.rotation)
+            found = models.measure_pose(kalman.x, recent, self.first, pose.translation, pose.rotation)
             noise = np.diag(np.repeat((settings.pose_sigma_m, math.radians(settings.pose_sigma_deg)), 3))
-            return Measured(found[0], found[1], noise), np.zeros(6, int), GATE
+            return Observation(found[0], found[1], noise), np.zeros(6, int), GATE
         before = previous.pose
         shift = (update.pose.translation - before.translation).dot(before.rotation)
         rotation = before.rotation.T.dot(update.pose.rotation)
         usual_dt = self._period if abs(dt - self._period) < 0.3 * dt else dt
         self._steps = min(self._steps + 1, PERIOD_STEPS)
         self._period += (dt - self._period) / self._steps
-        rows, noise = models.move_clone(kalman.values, self.first, shift, rotation, covariance, dt, usual_dt)
-        kalman.move(self.first, rows, noise, self._step_groups)
-        return Measured(*models.measure_clone(kalman.values, recent, self.first)), self._pose_groups, GATE
+        rows, noise = models.predict_clone(kalman.x, self.first, shift, rotation, covariance, dt, usual_dt)
+        kalman.predict(self.first, rows, noise, self._step_groups)
+        return Observation(*models.measure_clone(kalman.x, recent, self.first)), self._pose_groups, GATE
 
     def _anchor(self, update: OdometryUpdate) -> None:
         kalman = self._ins.kalman
-        rows, noise = models.clone(kalman.values, self._ins.recent, self.first)
-        kalman.move(self.first, rows, noise, self._pose_groups)
-        clone = kalman.values[self.first : self.first + 6]
+        rows, noise = models.clone(kalman.x, self._ins.recent, self.first)
+        kalman.predict(self.first, rows, noise, self._pose_groups)
+        clone = kalman.x[self.first : self.first + 6]
         self._map_from_source = Pose(from_rotvec(clone[3:]), clone[:3].copy()) @ update.pose.inverse()
 
-    def _recover(self, update: OdometryUpdate, measured: Measured, dt: float) -> None:
+    def _recover(self, update: OdometryUpdate, measured: Observation, dt: float) -> None:
         """After a run of rejections, blame the source while other aiding passes, and else the filter."""
         ins = self._ins
         if self._rejected_since is None:
             self._rejected_since = update.stamp
         else:
-            ins.noise.grow(self._gains, layout.SOURCE_GAINS, 1.15)
+            ins.noise.grow(self._first_group, layout.SOURCE_GROUPS, 1.15)
         overdue = update.stamp - self._rejected_since >= PATIENCE
         if overdue and update.stamp - ins.last_aided >= PATIENCE:
             miss = float(np.linalg.norm(measured.residual[:3]))

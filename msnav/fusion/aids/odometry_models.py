@@ -3,6 +3,11 @@
 Increments are fused in two steps. The source's step moves a clone of the body's pose, adding the errors
 that stay in an odometry. The clone is then compared with the body, with the errors of that one pose. So an
 error that the next step takes back, such as a jittered stamp, is not mistaken for drift.
+
+    prediction    p_c <- p_c + (1 + scale) R_c M shift      R_c <- R_c exp(M turn + drift distance)
+    measurement   p_c - p = 0                               log(R_c R') = 0
+
+``shift`` (m) and ``turn`` (rad) are the step in the body's axes, and M is the error of the source's mounting.
 """
 
 import math
@@ -41,10 +46,10 @@ BLIND_M_S = 0.15
 
 
 @kernel
-def _pose_at(values: Array, recent: Array, first: int) -> tuple[Array, Array, Array]:
+def _pose_at(x: Array, recent: Array, first: int) -> tuple[Array, Array, Array]:
     """The body's position and attitude on the source's clock, and their (6, n) Jacobian."""
-    position, _, attitude, full = body_at(values, recent, values[first + OFFSET])
-    jacobian = np.zeros((6, len(values)))
+    position, _, attitude, full = body_at(x, recent, x[first + OFFSET])
+    jacobian = np.zeros((6, len(x)))
     add_block(jacobian, 0, 0, full[POSITION : POSITION + 3], 1.0)
     add_block(jacobian, 3, 0, full[ATTITUDE : ATTITUDE + 3], 1.0)
     for i in range(6):
@@ -69,11 +74,11 @@ def _blindness(covariance: Array) -> Array:
 
 
 @kernel
-def clone(values: Array, recent: Array, first: int) -> tuple[Array, Array]:
+def clone(x: Array, recent: Array, first: int) -> tuple[Array, Array]:
     """Set the clone to the body's pose. Returns that transition's rows and noise."""
-    position, attitude, jacobian = _pose_at(values, recent, first)
-    put(values, first + CLONE_POSITION, position)
-    put(values, first + CLONE_ATTITUDE, to_rotvec(attitude))
+    position, attitude, jacobian = _pose_at(x, recent, first)
+    put(x, first + CLONE_POSITION, position)
+    put(x, first + CLONE_ATTITUDE, to_rotvec(attitude))
     return jacobian, _jitter(attitude, jacobian)
 
 
@@ -91,26 +96,26 @@ def _step_noise(attitude: Array, covariance: Array, distance: float, angle: floa
 
 
 @kernel
-def move_clone(
-    values: Array, first: int, shift: Array, rotation: Array, covariance: Array, dt: float, usual_dt: float
+def predict_clone(
+    x: Array, first: int, shift: Array, rotation: Array, covariance: Array, dt: float, usual_dt: float
 ) -> tuple[Array, Array]:
     """Move the clone by the source's step, given in the body's axes at its start. Returns rows and noise.
 
     The scale and mounting are linearised about the step that the INS expects in the source's usual time.
     The measured step, or a jittered ``dt``, shares its noise with the residual and would bias the scale.
     """
-    own = values[first:]
+    own = x[first:]
     mounting = from_rotvec(own[MOUNTING : MOUNTING + 3])
     before = from_rotvec(own[CLONE_ATTITUDE : CLONE_ATTITUDE + 3])
     scale, turn = 1.0 + own[SCALE] + own[SCALE_WANDER], matvec(mounting, to_rotvec(rotation))
     moved, expected = (
         scale * matvec(before, matvec(mounting, shift)),
-        usual_dt * values[VELOCITY : VELOCITY + 3],
+        usual_dt * x[VELOCITY : VELOCITY + 3],
     )
     midway, distance = matmul(before, from_rotvec(0.5 * turn)), norm(expected)
     lasting = math.exp(-distance / WANDER_M)
 
-    rows = np.zeros((7, len(values)))
+    rows = np.zeros((7, len(x)))
     for i in range(6):
         rows[i, first + i] = 1.0
     rows[SCALE_WANDER, first + SCALE_WANDER] = lasting
@@ -132,10 +137,10 @@ def move_clone(
 
 @kernel
 def measure_pose(
-    values: Array, recent: Array, first: int, position: Array, attitude: Array
+    x: Array, recent: Array, first: int, position: Array, attitude: Array
 ) -> tuple[Array, Array, Array]:
     """Residual and Jacobian of a pose in ``map``, and the predicted attitude."""
-    predicted, predicted_attitude, jacobian = _pose_at(values, recent, first)
+    predicted, predicted_attitude, jacobian = _pose_at(x, recent, first)
     residual = np.empty(6)
     put(residual, 0, position - predicted)
     put(residual, 3, to_rotvec(matmul(attitude, transpose(predicted_attitude))))
@@ -143,11 +148,11 @@ def measure_pose(
 
 
 @kernel
-def measure_clone(values: Array, recent: Array, first: int) -> tuple[Array, Array, Array]:
+def measure_clone(x: Array, recent: Array, first: int) -> tuple[Array, Array, Array]:
     """Residual, Jacobian and noise of the statement that the clone is where the body is."""
-    cloned = from_rotvec(values[first + CLONE_ATTITUDE : first + CLONE_ATTITUDE + 3])
-    position = values[first + CLONE_POSITION : first + CLONE_POSITION + 3]
-    residual, jacobian, attitude = measure_pose(values, recent, first, position, cloned)
+    cloned = from_rotvec(x[first + CLONE_ATTITUDE : first + CLONE_ATTITUDE + 3])
+    position = x[first + CLONE_POSITION : first + CLONE_POSITION + 3]
+    residual, jacobian, attitude = measure_pose(x, recent, first, position, cloned)
     for i in range(6):
         jacobian[i, first + i] = -1.0
     add_block(jacobian, 0, ATTITUDE, skew(residual[:3]), -1.0)  # the comparison turns with the body
@@ -156,11 +161,11 @@ def measure_clone(values: Array, recent: Array, first: int) -> tuple[Array, Arra
 
 @kernel
 def measure_velocity(
-    values: Array, recent: Array, first: int, velocity: Array, covariance: Array, dt: float
+    x: Array, recent: Array, first: int, velocity: Array, covariance: Array, dt: float
 ) -> tuple[Array, Array, Array]:
     """Residual, Jacobian and noise of the mean body velocity over the last ``dt`` seconds."""
-    own = values[first:]
-    predicted, jacobian = body_velocity_at(values, recent, own[OFFSET] - 0.5 * dt)
+    own = x[first:]
+    predicted, jacobian = body_velocity_at(x, recent, own[OFFSET] - 0.5 * dt)
     unscaled = matvec(from_rotvec(own[MOUNTING : MOUNTING + 3]), velocity)
     corrected = (1.0 + own[SCALE]) * unscaled
     # These use the predicted velocity: noise in the measured one would drag the scale down.

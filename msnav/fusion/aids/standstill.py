@@ -10,7 +10,7 @@ import numpy as np
 
 from msnav.core.imu_buffer import ImuBuffer
 from msnav.fusion.filter.inertial import InertialFilter
-from msnav.fusion.filter.kalman import Gate, Measured
+from msnav.fusion.filter.kalman import Gate, Observation
 from msnav.geometry import wgs84
 from msnav.geometry.arrays import Array
 from msnav.geometry.rotations import skew
@@ -48,13 +48,13 @@ class Standstill:
         if self.standing and not standing:
             self._not_before = ins.stamp + SECOND  # let a gentle start gather speed
         self.standing = standing
-        ins.kalman.log_likelihood = likelihood  # rival solutions are compared on what all of them fuse
+        ins.kalman.log_likelihood = likelihood  # hypothesis solutions are compared on what all of them fuse
 
     def _may_be_stopped(self, wheel_speed: float | None) -> bool:
         if wheel_speed is not None:
             return abs(wheel_speed) < STOPPED_WHEEL
-        values, covariance = self._ins.kalman.values, self._ins.kalman.covariance
-        speed = math.hypot(values[VELOCITY], values[VELOCITY + 1])
+        x, covariance = self._ins.kalman.x, self._ins.kalman.P
+        speed = math.hypot(x[VELOCITY], x[VELOCITY + 1])
         sigma = math.sqrt(covariance[VELOCITY, VELOCITY] + covariance[VELOCITY + 1, VELOCITY + 1])
         roughness = self._ins.recent[ROUGHNESS + 5]
         if speed > 1.0 + 4.0 * sigma:
@@ -65,22 +65,22 @@ class Standstill:
     def _is_steady(self, forces: Array) -> bool:
         """Whether the horizontal acceleration is zero, as far as tilt, bias and noise let one tell."""
         kalman, attitude = self._ins.kalman, self._ins.pose.rotation
-        bias, scale = kalman.values[ACCEL_BIAS : ACCEL_BIAS + 3], kalman.values[ACCEL_SCALE : ACCEL_SCALE + 3]
+        bias, scale = kalman.x[ACCEL_BIAS : ACCEL_BIAS + 3], kalman.x[ACCEL_SCALE : ACCEL_SCALE + 3]
         force = attitude.dot((forces.mean(axis=0) - bias) / (1.0 + scale))
-        downhill = force[2] * kalman.values[:2] / wgs84.SEMI_MAJOR_AXIS  # `map` is level only at its origin
-        jacobian = np.zeros((2, len(kalman.values)))
+        downhill = force[2] * kalman.x[:2] / wgs84.SEMI_MAJOR_AXIS  # `map` is level only at its origin
+        jacobian = np.zeros((2, len(kalman.x)))
         jacobian[:, ATTITUDE : ATTITUDE + 3] = skew(force)[:2]
         jacobian[:, ACCEL_BIAS : ACCEL_BIAS + 3] = attitude[:2]
         jacobian[:, ACCEL_SCALE : ACCEL_SCALE + 3] = attitude[:2] * force.dot(attitude)
         noise = forces.dot(attitude[:2].T).var(axis=0).sum() / len(forces)
-        variance = noise + np.sum(jacobian.dot(kalman.covariance) * jacobian)
+        variance = noise + np.sum(jacobian.dot(kalman.P) * jacobian)
         return math.hypot(*(force[:2] - downhill)) < LEAST_ACCELERATION + 3.0 * math.sqrt(variance)
 
     def _fuse_velocity(self) -> bool:
         kalman = self._ins.kalman
-        velocity, jacobian = kalman.values[VELOCITY : VELOCITY + 3], np.eye(3, len(kalman.values), VELOCITY)
+        velocity, jacobian = kalman.x[VELOCITY : VELOCITY + 3], np.eye(3, len(kalman.x), VELOCITY)
         jacobian[:, ATTITUDE : ATTITUDE + 3] = skew(velocity)  # it is the body's velocity that is zero
-        return kalman.update(Measured(-velocity, jacobian, VELOCITY_SIGMA * np.eye(3)), _FIXED, GATE)
+        return kalman.update(Observation(-velocity, jacobian, VELOCITY_SIGMA * np.eye(3)), _FIXED, GATE)
 
     def _fuse_rate(self, fresh: Array, window: Array) -> None:
         """At rest the gyro reads its bias and the Earth's rate. The gate keeps a turn on the spot out."""
@@ -89,10 +89,10 @@ class Standstill:
         ins, kalman, to_body = self._ins, self._ins.kalman, self._ins.pose.rotation.T
         spin = earth_rate(ins.earth)
         variance = np.maximum(window.var(axis=0) / len(fresh), ins.errors.white[:3] ** 2 * SECOND / TICK)
-        jacobian = np.eye(3, len(kalman.values), GYRO_BIAS)
+        jacobian = np.eye(3, len(kalman.x), GYRO_BIAS)
         if ins.heading_known:
             jacobian[:, ATTITUDE : ATTITUDE + 3] = to_body.dot(skew(spin))
         else:
             variance += (2.0 * wgs84.EARTH_RATE) ** 2
-        residual = fresh.mean(axis=0) - kalman.values[GYRO_BIAS : GYRO_BIAS + 3] - to_body.dot(spin)
-        kalman.update(Measured(residual, jacobian, np.diag(np.sqrt(variance))), _FIXED, GATE)
+        residual = fresh.mean(axis=0) - kalman.x[GYRO_BIAS : GYRO_BIAS + 3] - to_body.dot(spin)
+        kalman.update(Observation(residual, jacobian, np.diag(np.sqrt(variance))), _FIXED, GATE)

@@ -1,4 +1,11 @@
-"""What wheels tell: the vehicle moves along its forward axis, at the odometer's speed."""
+"""What wheels tell: the vehicle moves along its forward axis, at the odometer's speed.
+
+With the mounting C (body from vehicle) and the vehicle's origin o in the body, its velocity in m/s is
+
+    u = C' (R' v + w x o)
+
+The odometer reads (1 + scale) u[0], and the non-holonomic constraint is u[1] = u[2] = 0.
+"""
 
 import math
 
@@ -8,7 +15,7 @@ from msnav.core.measurements import WheelSpeed
 from msnav.fusion.filter import layout
 from msnav.fusion.filter.extrapolation import body_velocity_at
 from msnav.fusion.filter.inertial import InertialFilter
-from msnav.fusion.filter.kalman import Gate, Measured
+from msnav.fusion.filter.kalman import Gate, Observation
 from msnav.fusion.settings import VehicleSettings
 from msnav.geometry import rotations
 from msnav.geometry.algebra import cross
@@ -38,13 +45,11 @@ _WHEEL_GROUPS = np.array((layout.WHEEL_SPEED,))
 
 
 @kernel
-def vehicle_velocity(
-    values: Array, recent: Array, axes: Array, origin: Array, lead: float
-) -> tuple[Array, Array]:
+def vehicle_velocity(x: Array, recent: Array, axes: Array, origin: Array, lead: float) -> tuple[Array, Array]:
     """The vehicle's velocity in its own axes, and the (3, n) Jacobian. ``axes`` are its nominal ones."""
-    in_body, jacobian = body_velocity_at(values, recent, lead)
-    pitched = from_rotvec(np.array((0.0, values[layout.MOUNT_PITCH], 0.0)))
-    yawed = from_rotvec(np.array((0.0, 0.0, values[layout.MOUNT_YAW])))
+    in_body, jacobian = body_velocity_at(x, recent, lead)
+    pitched = from_rotvec(np.array((0.0, x[layout.MOUNT_PITCH], 0.0)))
+    yawed = from_rotvec(np.array((0.0, 0.0, x[layout.MOUNT_YAW])))
     to_vehicle, rate = transpose(matmul(axes, matmul(yawed, pitched))), recent[RATE : RATE + 3]
     velocity = matvec(to_vehicle, in_body + np.array(cross(rate, origin)))
     jacobian = matmul(to_vehicle, jacobian)
@@ -53,15 +58,15 @@ def vehicle_velocity(
     add_column(jacobian, 0, layout.MOUNT_PITCH, np.array(cross(velocity, np.array((0.0, 1.0, 0.0)))), 1.0)
     add_column(jacobian, 0, layout.MOUNT_YAW, np.array(cross(velocity, pitched[2])), 1.0)
     jacobian[1, layout.AXLE] = matvec(transpose(axes), rate)[2]
-    velocity[1] += jacobian[1, layout.AXLE] * values[layout.AXLE]
+    velocity[1] += jacobian[1, layout.AXLE] * x[layout.AXLE]
     return velocity, jacobian
 
 
 @kernel
 def _constraint(
-    values: Array, recent: Array, axes: Array, origin: Array, sideslip: float
+    x: Array, recent: Array, axes: Array, origin: Array, sideslip: float
 ) -> tuple[Array, Array, Array]:
-    velocity, jacobian = vehicle_velocity(values, recent, axes, origin, -values[layout.CLOCK])
+    velocity, jacobian = vehicle_velocity(x, recent, axes, origin, -x[layout.CLOCK])
     rate, noise = matvec(transpose(axes), recent[RATE : RATE + 3]), np.zeros((2, 2))
     straying = (sideslip * velocity[0]) ** 2 * (1.0 + (velocity[0] * rate[2] / _GENTLE) ** 2)
     for i in range(2):
@@ -80,7 +85,7 @@ class VehicleAid:
         self._slipping_since: int | None = None
         given = (*np.radians(settings.mounting_sigma_deg), GIVEN_AXLE_SIGMA)
         sigmas = given if settings.body_from_vehicle else GUESSED_SIGMAS
-        ins.kalman.widen(layout.MOUNT_PITCH, np.array((*sigmas, settings.odometer_scale_ppm * 1e-6)) ** 2)
+        ins.kalman.add_noise(layout.MOUNT_PITCH, np.array((*sigmas, settings.odometer_scale_ppm * 1e-6)) ** 2)
         ins.walk[layout.MOUNT_PITCH : layout.MOUNT_YAW + 1] = MOUNTING_WALK**2
         ins.walk[layout.WHEEL_SCALE] = WHEEL_SCALE_WALK**2
         ins.noise.free(layout.SIDESLIP, 2, 1.0, 1e4)  # its errors last, which a short window cannot show
@@ -89,24 +94,24 @@ class VehicleAid:
     def constrain(self) -> bool:
         """Fuse the non-holonomic constraint: no velocity sideways or upward."""
         ins, sideslip = self._ins, math.radians(self._settings.sideslip_deg)
-        found = _constraint(ins.kalman.values, ins.recent, self._axes, self._origin, sideslip)
-        accepted = ins.kalman.update(Measured(*found), _CONSTRAINT_GROUPS, CONSTRAINT_GATE)
+        found = _constraint(ins.kalman.x, ins.recent, self._axes, self._origin, sideslip)
+        accepted = ins.kalman.update(Observation(*found), _CONSTRAINT_GROUPS, CONSTRAINT_GATE)
         if not accepted:
             ins.noise.grow(layout.SIDESLIP, 2, 1.2)
         return accepted
 
     def fuse_speed(self, wheel: WheelSpeed) -> bool:
         """Fuse a speed from a moment ago. False for a slip."""
-        ins, values = self._ins, self._ins.kalman.values
+        ins, x = self._ins, self._ins.kalman.x
         lead = (wheel.stamp - ins.stamp) * 1e-9
-        velocity, jacobian = vehicle_velocity(values, ins.recent, self._axes, self._origin, lead)
-        scale = 1.0 + values[layout.WHEEL_SCALE]
+        velocity, jacobian = vehicle_velocity(x, ins.recent, self._axes, self._origin, lead)
+        scale = 1.0 + x[layout.WHEEL_SCALE]
         row = jacobian[:1] * scale
         row[0, layout.WHEEL_SCALE] = velocity[0]
         sigma = self._settings.odometer_sigma_m_s if wheel.variance is None else math.sqrt(wheel.variance)
         miss = wheel.speed - scale * velocity[0]
         noise = np.array(((max(sigma, 1e-3),),))
-        if ins.kalman.update(Measured(np.array((miss,)), row, noise), _WHEEL_GROUPS, WHEEL_GATE):
+        if ins.kalman.update(Observation(np.array((miss,)), row, noise), _WHEEL_GROUPS, WHEEL_GATE):
             ins.last_aided, self._slipping_since = ins.stamp, None
             return True
         self._slipping_since = self._slipping_since or ins.stamp
@@ -117,5 +122,5 @@ class VehicleAid:
 
     @property
     def vehicle_from_body(self) -> Array:
-        values = self._ins.kalman.values
-        return (self._axes @ rotations.from_rpy(0.0, values[layout.MOUNT_PITCH], values[layout.MOUNT_YAW])).T
+        x = self._ins.kalman.x
+        return (self._axes @ rotations.from_rpy(0.0, x[layout.MOUNT_PITCH], x[layout.MOUNT_YAW])).T

@@ -1,8 +1,14 @@
-"""The backward pass over a filter's tape: what later measurements say about earlier states and noises.
+"""The backward pass over the forward record: what later measurements say about earlier states and noises.
 
-This is the Bryson-Frazier form of the Rauch-Tung-Striebel smoother. It gives the same result, and never
-inverts a predicted covariance, which cloned and frozen states make singular. It needs only innovations,
-so it does not matter that the filter fed each correction back into its state.
+This is the modified Bryson-Frazier form of the Rauch-Tung-Striebel smoother. It carries the adjoint ``lam``
+(n,) and its covariance ``Lam`` (n, n) back from zero. With r and H whitened, and the gain K = P H':
+
+    prediction   lam <- F' lam                      Lam <- F' Lam F
+    update       lam <- lam + H' (r - K' lam)       Lam <- (I - K H)' Lam (I - K H) + H' H
+
+At any point the smoothed error is P lam, and its covariance P - P Lam P. No predicted covariance is ever
+inverted, which matters as cloned states make them singular. Only innovations are needed, so it does not
+matter that the filter fed each correction back into its state.
 """
 
 from collections.abc import Iterator
@@ -10,107 +16,109 @@ from collections.abc import Iterator
 import numpy as np
 
 from msnav.fusion.filter.kalman import add_coupling
-from msnav.fusion.filter.record import MOVED, UPDATED, Tape, read
+from msnav.fusion.filter.record import PREDICTION, UPDATE, ForwardRecord, read
 from msnav.geometry import algebra
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
 from msnav.geometry.matrices import add_product, matmul, matvec, transpose
 from msnav.ins.state import ATTITUDE
 
-
-@kernel
-def _tally(pull: Array, weight: Array, noise: Array, groups: Array, tally: Array) -> None:
-    """Add each noise's squared share of the pull, and what that would be on average, to its group."""
-    causes = transpose(noise)
-    weighed = matmul(causes, weight)
-    for k in range(len(causes)):
-        share, expected = 0.0, 0.0
-        for i in range(len(noise)):
-            share += causes[k, i] * pull[i]
-            expected += causes[k, i] * weighed[k, i]
-        tally[0, int(groups[k, 0])] += share * share
-        tally[1, int(groups[k, 0])] += expected
+_SQUARES, _REDUNDANCY = 0, 1  # rows of the sums over each group of noises
 
 
 @kernel
-def _add_symmetric(weight: Array, sparse: Array, dense: Array) -> None:
-    """weight += sparse' dense + dense' sparse."""
-    add_product(weight, transpose(sparse), dense, 1.0)
-    add_product(weight, transpose(dense), sparse, 1.0)
+def _sum_noises(u: Array, U: Array, G: Array, groups: Array, sums: Array) -> None:
+    """The smoothed noise is G' u, and its covariance G' U G. Add their squares and diagonal by group."""
+    Gt = transpose(G)
+    GtU = matmul(Gt, U)
+    for k in range(len(Gt)):
+        noise, variance = 0.0, 0.0
+        for i in range(len(G)):
+            noise += Gt[k, i] * u[i]
+            variance += Gt[k, i] * GtU[k, i]
+        sums[_SQUARES, int(groups[k, 0])] += noise * noise
+        sums[_REDUNDANCY, int(groups[k, 0])] += variance
 
 
 @kernel
-def _undo_move(pull: Array, weight: Array, tally: Array, page: Array, end: int) -> None:
+def _add_symmetric(Lam: Array, A: Array, B: Array) -> None:
+    """Lam += A' B + B' A."""
+    add_product(Lam, transpose(A), B, 1.0)
+    add_product(Lam, transpose(B), A, 1.0)
+
+
+@kernel
+def _undo_prediction(lam: Array, Lam: Array, sums: Array, page: Array, end: int) -> None:
+    """The transition is I + D, where D is zero outside the block's rows."""
     first = int(page[end - 1])
-    rows, end = read(page, end - 1)
-    noise, end = read(page, end)
-    last = first + len(rows)
-    own_pull, own_weight = pull[first:last].copy(), weight[first:last, first:last].copy()
-    _tally(own_pull, own_weight, noise, read(page, end)[0], tally)
-    change, half = rows.copy(), weight[first:last].copy()
-    for i in range(len(rows)):
-        change[i, first + i] -= 1.0
-        for j in range(rows.shape[1]):
-            pull[j] += change[i, j] * own_pull[i]
-    add_product(half, own_weight, change, 0.5)
-    _add_symmetric(weight, change, half)
+    F, end = read(page, end - 1)
+    G, end = read(page, end)
+    last = first + len(F)
+    u, U = lam[first:last].copy(), Lam[first:last, first:last].copy()
+    _sum_noises(u, U, G, read(page, end)[0], sums)
+    D, half = F.copy(), Lam[first:last].copy()
+    for i in range(len(F)):
+        D[i, first + i] -= 1.0
+        for j in range(F.shape[1]):
+            lam[j] += D[i, j] * u[i]
+    add_product(half, U, D, 0.5)
+    _add_symmetric(Lam, D, half)
 
 
 @kernel
-def _undo_update(pull: Array, weight: Array, tally: Array, page: Array, end: int) -> None:
-    jacobian, end = read(page, end)
-    gain, end = read(page, end)
-    residual, end = read(page, end)
-    noise, end = read(page, end)
+def _undo_update(lam: Array, Lam: Array, sums: Array, page: Array, end: int) -> None:
+    """u = r - K' lam is the smoothed innovation, and U = I + K' Lam K its covariance."""
+    H, end = read(page, end)
+    Kt, end = read(page, end)
+    r, end = read(page, end)
+    N, end = read(page, end)
     groups, end = read(page, end)
-    columns = transpose(gain)
-    correction = matvec(columns, residual.ravel())
-    for first in read(page, end)[0].ravel():
-        moved = algebra.take(correction, int(first))
-        add_coupling(weight, ATTITUDE, int(first), moved)
-        added = algebra.cross(moved, algebra.take(pull, int(first)))
-        algebra.store(pull, ATTITUDE, algebra.plus(algebra.take(pull, ATTITUDE), added, 1.0))
-    spread = np.zeros(gain.shape)
-    add_product(spread, gain, weight, -1.0)
-    own_pull, own_weight = residual.ravel() - matvec(gain, pull), np.eye(len(gain))
-    add_product(own_weight, spread, columns, -1.0)
-    _tally(own_pull, own_weight, noise, groups, tally)
-    for i in range(len(gain)):
-        for j in range(len(pull)):
-            pull[j] += jacobian[i, j] * own_pull[i]
-    add_product(spread, own_weight, jacobian, 0.5)
-    _add_symmetric(weight, jacobian, spread)
+    K = transpose(Kt)
+    dx = matvec(K, r.ravel())
+    for first in read(page, end)[0].ravel():  # the covariance was moved along with these vectors
+        moved = algebra.take(dx, int(first))
+        add_coupling(Lam, ATTITUDE, int(first), moved)
+        added = algebra.cross(moved, algebra.take(lam, int(first)))
+        algebra.store(lam, ATTITUDE, algebra.plus(algebra.take(lam, ATTITUDE), added, 1.0))
+    half = np.zeros(Kt.shape)
+    add_product(half, Kt, Lam, -1.0)
+    u, U = r.ravel() - matvec(Kt, lam), np.eye(len(Kt))
+    add_product(U, half, K, -1.0)
+    _sum_noises(u, U, N, groups, sums)
+    for i in range(len(H)):
+        for j in range(len(lam)):
+            lam[j] += H[i, j] * u[i]
+    add_product(half, U, H, 0.5)
+    _add_symmetric(Lam, H, half)
 
 
 @kernel
-def _undo_steps(pull: Array, weight: Array, tally: Array, page: Array, end: int) -> int:
+def _undo_steps(lam: Array, Lam: Array, sums: Array, page: Array, end: int) -> int:
     """Step back to the start of the page, or to the end of a note. Returns that place."""
     while end and page[end - 1] < 0:
-        if page[end - 1] == MOVED:
-            _undo_move(pull, weight, tally, page, end - 2)
-        elif page[end - 1] == UPDATED:
-            _undo_update(pull, weight, tally, page, end - 2)
+        if page[end - 1] == PREDICTION:
+            _undo_prediction(lam, Lam, sums, page, end - 2)
+        elif page[end - 1] == UPDATE:
+            _undo_update(lam, Lam, sums, page, end - 2)
         end = int(page[end - 2])
     return end
 
 
 class Adjoint:
-    """At any point of the tape, smoothed error = P pull and smoothed covariance = P - P weight P."""
+    def __init__(self, size: int, groups: int) -> None:
+        self.lam = np.zeros(size)
+        self.Lam = np.zeros((size, size))
+        self._sums = np.zeros((2, groups))
+        self.squares, self.redundancy = self._sums  # equal, on average, for a noise of the right size
 
-    def __init__(self, size: int, gains: int) -> None:
-        self.pull = np.zeros(size)
-        self.weight = np.zeros((size, size))
-        self._tally = np.zeros((2, gains))
-        self.seen, self.expected = self._tally  # equal, on average, for a noise of the right size
-
-    def rewind(self, tape: Tape) -> Iterator[tuple[int, Array]]:
-        """Step back over the whole tape, and stop at each note to give its kind and its numbers."""
-        for page in tape.pages():
+    def rewind(self, record: ForwardRecord) -> Iterator[tuple[int, Array]]:
+        """Step back over the whole record, and stop at each note to give its kind and its numbers."""
+        for page in record.pages():
             yield from self.rewind_page(page)
 
     def rewind_page(self, page: Array) -> Iterator[tuple[int, Array]]:
         end = len(page)
-        while end := _undo_steps(self.pull, self.weight, self._tally, page, end):
+        while end := _undo_steps(self.lam, self.Lam, self._sums, page, end):
             start = int(page[end - 2])
             yield int(page[end - 1]), page[start : end - 2]
             end = start

@@ -1,4 +1,9 @@
-"""The body's state a moment after the filter's own time, which is how clock offsets enter every model."""
+"""The body's state a moment after the filter's own time, which is how clock offsets enter every model.
+
+With the recent acceleration a (m/s^2, ``map`` axes) and angular rate w (rad/s, body axes), after dt seconds:
+
+    p + v dt + a dt^2 / 2        v + a dt        R exp(w dt)
+"""
 
 import numpy as np
 
@@ -11,19 +16,19 @@ from msnav.ins.state import ACCELERATION, ATTITUDE, POSITION, RATE, VELOCITY
 
 
 @kernel
-def body_at(values: Array, recent: Array, lead: float) -> tuple[Array, Array, Array, Array]:
+def body_at(x: Array, recent: Array, lead: float) -> tuple[Array, Array, Array, Array]:
     """Position, velocity, attitude and their (9, n) Jacobian, ``lead`` seconds after the present stamp.
 
     The IMU's clock offset is added to ``lead``, so the result is on the other sensors' clock.
     """
-    dt = lead + values[CLOCK]
+    dt = lead + x[CLOCK]
     rate, acceleration = recent[RATE : RATE + 3], recent[ACCELERATION : ACCELERATION + 3]
     gained = dt * acceleration
-    velocity = values[VELOCITY : VELOCITY + 3] + gained
-    position = values[POSITION : POSITION + 3] + dt * (velocity - 0.5 * gained)
-    attitude = matmul(from_rotvec(values[ATTITUDE : ATTITUDE + 3]), from_rotvec(dt * rate))
+    velocity = x[VELOCITY : VELOCITY + 3] + gained
+    position = x[POSITION : POSITION + 3] + dt * (velocity - 0.5 * gained)
+    attitude = matmul(from_rotvec(x[ATTITUDE : ATTITUDE + 3]), from_rotvec(dt * rate))
 
-    jacobian = np.zeros((9, len(values)))
+    jacobian = np.zeros((9, len(x)))
     for i in range(9):
         jacobian[i, i] = 1.0
     for i in range(3):
@@ -37,9 +42,9 @@ def body_at(values: Array, recent: Array, lead: float) -> tuple[Array, Array, Ar
 
 
 @kernel
-def body_velocity_at(values: Array, recent: Array, lead: float) -> tuple[Array, Array]:
+def body_velocity_at(x: Array, recent: Array, lead: float) -> tuple[Array, Array]:
     """The velocity in the body's own axes, and its (3, n) Jacobian."""
-    _, velocity, attitude, jacobian = body_at(values, recent, lead)
+    _, velocity, attitude, jacobian = body_at(x, recent, lead)
     to_body, chain = transpose(attitude), np.zeros((3, 9))
     add_block(chain, 0, VELOCITY, to_body, 1.0)
     add_block(chain, 0, ATTITUDE, matmul(to_body, skew(velocity)), 1.0)

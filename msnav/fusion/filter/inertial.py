@@ -9,7 +9,7 @@ from msnav.core.estimates import Estimate
 from msnav.core.imu_buffer import ImuBuffer
 from msnav.fusion.filter import layout
 from msnav.fusion.filter.extrapolation import body_at
-from msnav.fusion.filter.kalman import Filter
+from msnav.fusion.filter.kalman import KalmanFilter
 from msnav.fusion.filter.noise import NoiseEstimator
 from msnav.geometry import rotations, wgs84
 from msnav.geometry.arrays import Array
@@ -24,7 +24,7 @@ from msnav.ins.settings import ImuSettings
 from msnav.ins.state import ACCEL_BIAS, ACCELERATION, ATTITUDE, GYRO_BIAS, POSITION, RATE, VELOCITY
 
 UNKNOWN_HEADING = math.pi**2 / 3.0  # the variance of a uniform angle
-VIBRATION_GAIN = 0.2  # the first guess at how much of the samples' scatter turns into drift
+VIBRATION_FACTOR = 0.2  # the first guess at how much of the samples' scatter turns into drift
 _GRAVITY_SIGMA = 0.02  # of normal gravity at an unknown place
 _CLOCK_TIME = 1000.0  # seconds in which a clock may wander by as much as it was off at the start
 _MANOEUVRE_TIME = 4.0  # seconds for which an acceleration of unknown direction lasts
@@ -50,21 +50,21 @@ class Start:
 
 
 @kernel
-def _output(values: Array, recent: Array, covariance: Array) -> tuple[Array, Array]:
+def _output(x: Array, recent: Array, covariance: Array) -> tuple[Array, Array]:
     """An estimate's numbers as ``estimate_from`` takes them, and the (15, n) covariance with the state."""
-    position, velocity, attitude, moving = body_at(values, recent, 0.0)
-    jacobian = np.zeros((15, len(values)))
+    position, velocity, attitude, moving = body_at(x, recent, 0.0)
+    jacobian = np.zeros((15, len(x)))
     add_block(jacobian, 0, 0, moving, 1.0)
     for i in range(9, 15):
         jacobian[i, i] = 1.0
-    spread, numbers = matmul(jacobian, covariance), np.empty(ESTIMATE_SIZE)
-    put(numbers, 0, values[: state.INERTIAL_SIZE])
+    JP, numbers = matmul(jacobian, covariance), np.empty(ESTIMATE_SIZE)
+    put(numbers, 0, x[: state.INERTIAL_SIZE])
     put(numbers, POSITION, position)
     put(numbers, VELOCITY, velocity)
     put(numbers, ATTITUDE, recent[RATE : RATE + 3])
     put(numbers, state.INERTIAL_SIZE, attitude.ravel())
-    put(numbers, state.INERTIAL_SIZE + 9, matmul(jacobian, transpose(spread)).ravel())
-    return numbers, spread
+    put(numbers, state.INERTIAL_SIZE + 9, matmul(jacobian, transpose(JP)).ravel())
+    return numbers, JP
 
 
 def estimate_from(stamp: int, numbers: Array) -> Estimate:
@@ -76,14 +76,14 @@ def estimate_from(stamp: int, numbers: Array) -> Estimate:
 class InertialFilter:
     """Each correction goes straight into the state that the mechanization carries on from."""
 
-    def __init__(self, start: Start, imu: ImuSettings, sources: int, keep_tape: bool) -> None:
+    def __init__(self, start: Start, imu: ImuSettings, sources: int, keep_record: bool) -> None:
         size = layout.BASE_SIZE + sources * layout.SOURCE_SIZE
-        gains = layout.BASE_GAINS + sources * layout.SOURCE_GAINS
-        self.kalman = Filter(state.make_state(start.pose, start.velocity, size), gains, keep_tape)
-        self.kalman.turning, self.kalman.carried = np.array([ATTITUDE]), np.array([POSITION, VELOCITY])
+        groups = layout.BASE_GROUPS + sources * layout.SOURCE_GROUPS
+        self.kalman = KalmanFilter(state.make_state(start.pose, start.velocity, size), groups, keep_record)
+        self.kalman.rotations, self.kalman.map_vectors = np.array([ATTITUDE]), np.array([POSITION, VELOCITY])
         self.noise = NoiseEstimator(self.kalman, start.stamp)
         self.noise.free(layout.IMU_WHITE, 6, 1.0, 1e4)
-        self.noise.free(layout.IMU_VIBRATION, 6, 0.1, 3.0, VIBRATION_GAIN)
+        self.noise.free(layout.IMU_VIBRATION, 6, 0.1, 3.0, VIBRATION_FACTOR)
         self.errors = ImuErrors.of(imu)
         self.stamp, self.frame, self.heading_known = start.stamp, start.frame, start.heading_known
         self.earth = state.make_earth(start.frame)
@@ -96,65 +96,67 @@ class InertialFilter:
 
     def _set_prior(self, start: Start, clock_sigma: float) -> None:
         kalman = self.kalman
-        kalman.widen(0, self.errors.prior)
-        kalman.widen(0, start.sigmas**2)
+        kalman.add_noise(0, self.errors.prior)
+        kalman.add_noise(0, start.sigmas**2)
         if start.frame is None:  # the Earth's rate and the true gravity then look like biases
-            kalman.widen(ACCEL_BIAS, np.repeat((_GRAVITY_SIGMA, wgs84.EARTH_RATE), 3) ** 2)
+            kalman.add_noise(ACCEL_BIAS, np.repeat((_GRAVITY_SIGMA, wgs84.EARTH_RATE), 3) ** 2)
         # The start is on the other sensors' clock, so a late IMU was a little further back.
-        per_second = np.zeros(len(kalman.values))
+        per_second = np.zeros(len(kalman.x))
         per_second[layout.CLOCK], per_second[:3] = 1.0, -start.velocity
         per_second[ATTITUDE : ATTITUDE + 3] = -start.pose.rotation @ start.angular_rate
         self.recent[RATE : RATE + 3] = start.angular_rate
-        kalman.covariance += clock_sigma**2 * np.outer(per_second, per_second)
+        kalman.P += clock_sigma**2 * np.outer(per_second, per_second)
 
     def predict(self, buffer: ImuBuffer, stamp: int) -> None:
         kalman = self.kalman
         while self.stamp < stamp:
             start, end = self.stamp, min(stamp, self.stamp + MAX_STEP)
             rows, noise = propagate(
-                kalman.values, self.recent, self.earth, self.errors.white,
+                kalman.x, self.recent, self.earth, self.errors.white,
                 buffer.stamps, buffer.samples, buffer.size, start, end,
             )  # fmt: skip
-            kalman.move(0, rows, noise, _GROUPS)
-            kalman.widen(0, self.walk, (end - start) * 1e-9)
+            kalman.predict(0, rows, noise, _GROUPS)
+            kalman.add_noise(0, self.walk, (end - start) * 1e-9)
             if not self.heading_known:
-                self._widen_for_heading((end - start) * 1e-9)
+                self._add_heading_noise((end - start) * 1e-9)
             self.stamp = end
 
-    def _widen_for_heading(self, dt: float) -> None:
+    def _add_heading_noise(self, dt: float) -> None:
         """Until north is known, acceleration and the Earth's rate may point anywhere in the level plane."""
         pushed = self.recent[ACCELERATION] ** 2 + self.recent[ACCELERATION + 1] ** 2
         tipped = (2.0 * wgs84.EARTH_RATE) ** 2 * 60.0
-        self.kalman.widen(VELOCITY, dt * np.array((*[pushed * _MANOEUVRE_TIME] * 2, 0.0, tipped, tipped)))
+        self.kalman.add_noise(VELOCITY, dt * np.array((*[pushed * _MANOEUVRE_TIME] * 2, 0.0, tipped, tipped)))
 
     def set_heading(self, angle: float, sigma: float, lever_arm: float) -> None:
         """Turn the body about the vertical, from its provisional heading to one known within ``sigma``."""
         kalman, turn = self.kalman, rotations.from_rpy(0.0, 0.0, angle)
-        kalman.values[ATTITUDE : ATTITUDE + 3] = rotations.to_rotvec(turn @ self.pose.rotation)
+        kalman.x[ATTITUDE : ATTITUDE + 3] = rotations.to_rotvec(turn @ self.pose.rotation)
         self.recent[ACCELERATION : ACCELERATION + 3] = turn @ self.recent[ACCELERATION : ACCELERATION + 3]
-        kalman.move(ATTITUDE, np.hstack((np.zeros((3, ATTITUDE)), turn)), np.zeros((3, 1)), np.zeros(1, int))
-        kalman.tape.note(TURNED, angle, sigma**2)
-        kalman.widen(POSITION, np.array((2.0 * lever_arm**2,) * 2 + (0.0,) * 6 + (sigma**2,)))
+        kalman.predict(
+            ATTITUDE, np.hstack((np.zeros((3, ATTITUDE)), turn)), np.zeros((3, 1)), np.zeros(1, int)
+        )
+        kalman.record.note(TURNED, angle, sigma**2)
+        kalman.add_noise(POSITION, np.array((2.0 * lever_arm**2,) * 2 + (0.0,) * 6 + (sigma**2,)))
         # The bias learnt so far has soaked up the Earth's rate, taken in the wrong direction.
         soaked = np.minimum(self.errors.prior[GYRO_BIAS : GYRO_BIAS + 3], (2.0 * wgs84.EARTH_RATE) ** 2)
-        kalman.widen(GYRO_BIAS, soaked)
+        kalman.add_noise(GYRO_BIAS, soaked)
         self.heading_known = True
 
     def reopen(self, position: float, velocity: float, tilt: float, heading: float) -> None:
         """Admit errors of these sizes, after measurements have contradicted the filter for too long."""
-        self.kalman.widen(0, np.array((position,) * 3 + (velocity,) * 3 + (tilt, tilt, heading)) ** 2)
+        self.kalman.add_noise(0, np.array((position,) * 3 + (velocity,) * 3 + (tilt, tilt, heading)) ** 2)
 
     @property
     def pose(self) -> Pose:
         """The pose on the IMU's clock."""
-        return state.pose_of(self.kalman.values)
+        return state.pose_of(self.kalman.x)
 
     def estimate(self) -> Estimate:
         kalman = self.kalman
-        numbers, spread = _output(kalman.values, self.recent, kalman.covariance)
+        numbers, JP = _output(kalman.x, self.recent, kalman.P)
         estimate = estimate_from(self.stamp, numbers)
         if not self.heading_known:
             estimate.covariance[ATTITUDE + 2, ATTITUDE + 2] += UNKNOWN_HEADING
-        if kalman.tape.keep:
-            kalman.tape.note(OUTPUT, divmod(self.stamp, SECOND), numbers, spread)
+        if kalman.record.keep:
+            kalman.record.note(OUTPUT, divmod(self.stamp, SECOND), numbers, JP)
         return estimate

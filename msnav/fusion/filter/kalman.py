@@ -1,7 +1,11 @@
 """The error-state Kalman filter's two steps. It knows states only as places in a vector.
 
-Every noise is given as a square root: one column for each independent cause. A column names the entry of
-``gains`` that scales its variance, which is how noise is estimated while running.
+    prediction    dx[block] <- F dx + G w     w ~ N(0, I)
+    measurement   r = H dx + N v              v ~ N(0, I), r = measured - predicted
+
+``dx`` (n,) is the error of the estimate ``x``, and ``P`` (n, n) its covariance. Each correction is fed back
+into ``x``, so the error's mean is always zero. Noises are square roots, Q = G G' and R = N N', with a column
+for each independent cause. Every column belongs to a group, whose variance factor ``noise.py`` estimates.
 """
 
 import math
@@ -9,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msnav.fusion.filter.record import MOVED, UPDATED, Tape, close, write
+from msnav.fusion.filter.record import ForwardRecord
 from msnav.geometry import algebra
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
@@ -26,63 +30,55 @@ class Gate(NamedTuple):
     hard: float
 
 
-class Measured(NamedTuple):
-    residual: Array  # (m,) measured minus predicted
-    jacobian: Array  # (m, n)
-    noise: Array  # (m, k)
+class Observation(NamedTuple):
+    residual: Array  # (m,) r
+    jacobian: Array  # (m, n) H
+    noise: Array  # (m, k) N
 
 
 @kernel
-def _scale(noise: Array, groups: Array, gains: Array) -> None:
+def _scale(noise: Array, groups: Array, variance_factors: Array) -> None:
     for k in range(noise.shape[1]):
-        factor = math.sqrt(gains[groups[k]])
+        factor = math.sqrt(variance_factors[groups[k]])
         for i in range(noise.shape[0]):
             noise[i, k] *= factor
 
 
 @kernel
-def _move(
-    covariance: Array,
-    first: int,
-    rows: Array,
-    noise: Array,
-    groups: Array,
-    gains: Array,
-    page: Array,
-    start: int,
-) -> int:
-    _scale(noise, groups, gains)
-    spread = matmul(rows, covariance)
-    block = matmul(rows, transpose(spread))
-    add_product(block, noise, transpose(noise), 1.0)
-    for i in range(len(rows)):
-        row, column = covariance[first + i], covariance[:, first + i]
-        for j in range(len(covariance)):
-            row[j] = column[j] = spread[i, j]
+def _predict(P: Array, first: int, F: Array, G: Array) -> None:
+    """P <- F P F' + G G', where the transition is the identity but for the rows F from ``first`` on."""
+    FP = matmul(F, P)
+    block = matmul(F, transpose(FP))
+    add_product(block, G, transpose(G), 1.0)
+    for i in range(len(F)):
+        row, column = P[first + i], P[:, first + i]
+        for j in range(len(P)):
+            row[j] = column[j] = FP[i, j]
         for j in range(i + 1):
             row[first + j] = column[first + j] = block[i, j]
-    end = write(page, write(page, write(page, start, groups), noise), rows)
-    page[end] = first
-    return close(page, end + 1, start, MOVED)
 
 
 @kernel
-def _widen(covariance: Array, first: int, variances: Array, factor: float) -> None:
+def _add_diagonal(P: Array, first: int, variances: Array, factor: float) -> None:
     for i in range(len(variances)):
-        covariance[first + i, first + i] += variances[i] * factor
+        P[first + i, first + i] += variances[i] * factor
 
 
 @kernel
-def _whitener(spread: Array, jacobian: Array, noise: Array) -> Array:
-    """The inverse of the innovation covariance's Cholesky factor."""
-    lower = cholesky(matmul(jacobian, transpose(spread)) + matmul(noise, transpose(noise)))
-    inverse = np.zeros(lower.shape)
-    for i in range(len(lower)):
-        inverse[i, i] = 1.0 / lower[i, i]
+def _innovation(P: Array, r: Array, H: Array, N: Array) -> tuple[Array, Array, float, float]:
+    """With S = H P H' + N N': the whitener W for which W S W' = I, then H P, r' S^-1 r and log det W."""
+    HP = matmul(H, P)
+    L = cholesky(matmul(H, transpose(HP)) + matmul(N, transpose(N)))
+    W, nis, log_det = np.zeros(L.shape), 0.0, 0.0
+    for i in range(len(L)):
+        W[i, i] = 1.0 / L[i, i]
         for j in range(i):
             for k in range(j, i):
-                inverse[i, j] -= lower[i, k] * inverse[k, j] * inverse[i, i]
-    return inverse
+                W[i, j] -= L[i, k] * W[k, j] * W[i, i]
+    for i, whitened in enumerate(matvec(W, r)):
+        nis += whitened * whitened
+        log_det += math.log(W[i, i])
+    return W, HP, nis, log_det
 
 
 @kernel
@@ -103,97 +99,61 @@ def add_coupling(matrix: Array, target: int, source: int, v: algebra.Vec) -> Non
 
 
 @kernel
-def _correct(
-    values: Array, covariance: Array, gain: Array, residual: Array, turning: Array, carried: Array
-) -> None:
-    columns = transpose(gain)
-    correction = matvec(columns, residual)
-    add_product(covariance, columns, gain, -1.0)
+def _correct(x: Array, P: Array, r: Array, HP: Array, W: Array, rotations: Array, vectors: Array) -> None:
+    """The Kalman update. For the whitened innovation W r the gain is K = (W H P)', and P <- P - K K'."""
+    Kt = matmul(W, HP)
+    K = transpose(Kt)
+    dx = matvec(K, matvec(W, r))
+    add_product(P, K, Kt, -1.0)
     # Odometry cannot see a turn of the whole solution about the vertical. Moving the covariance along with
-    # each corrected vector keeps that direction unseen, as in an invariant filter.
-    for first in carried:
-        add_coupling(covariance, first, ATTITUDE, algebra.times(algebra.take(correction, first), -1.0))
-    for first in turning:
-        before, turn = algebra.take(values, first), algebra.take(correction, first)
+    # each corrected vector keeps that direction unobservable, as in an invariant filter.
+    for first in vectors:
+        add_coupling(P, first, ATTITUDE, algebra.times(algebra.take(dx, first), -1.0))
+    for first in rotations:
+        before, turn = algebra.take(x, first), algebra.take(dx, first)
         after = algebra.log(algebra.compose(algebra.exp(turn), algebra.exp(before)))
-        algebra.store(correction, first, algebra.plus(after, before, -1.0))
-    for i in range(len(values)):
-        values[i] += correction[i]
+        algebra.store(dx, first, algebra.plus(after, before, -1.0))
+    for i in range(len(x)):
+        x[i] += dx[i]
 
 
-@kernel
-def _update(
-    values: Array,
-    covariance: Array,
-    residual: Array,
-    jacobian: Array,
-    noise: Array,
-    groups: Array,
-    gains: Array,
-    turning: Array,
-    carried: Array,
-    soft: float,
-    hard: float,
-    page: Array,
-    start: int,
-) -> tuple[float, float, int]:
-    """The record is whitened, so that the innovation's covariance is the identity."""
-    _scale(noise, groups, gains)
-    spread = matmul(jacobian, covariance)
-    whitener = _whitener(spread, jacobian, noise)
-    distance, log_density = 0.0, 0.0
-    for i, value in enumerate(matvec(whitener, residual)):
-        distance += value * value
-        log_density += math.log(whitener[i, i])
-    if not distance <= hard:
-        return distance, log_density, start
-    whitener = whitener * math.sqrt(soft / max(distance, soft))
-    gain, whitened = matmul(whitener, spread), matvec(whitener, residual)
-    _correct(values, covariance, gain, whitened, turning, carried)
-    end = write(page, write(page, write(page, start, carried), groups), matmul(whitener, noise))
-    end = write(page, write(page, write(page, end, whitened), gain), matmul(whitener, jacobian))
-    return distance, log_density, close(page, end, start, UPDATED)
-
-
-class Filter:
+class KalmanFilter:
     """A state, its covariance, and the record of the steps that led there."""
 
-    def __init__(self, values: Array, gains: int, keep_tape: bool = False) -> None:
-        self.values = values
-        self.covariance = np.zeros((len(values), len(values)))
-        self.gains = np.ones(gains)
-        self.turning = _NO_PLACES  # where rotation vectors sit; all else is corrected by adding
-        self.carried = _NO_PLACES  # where vectors in `map` sit
+    def __init__(self, x: Array, groups: int, keep_record: bool = False) -> None:
+        self.x = x
+        self.P = np.zeros((len(x), len(x)))
+        self.variance_factors = np.ones(groups)
+        self.rotations = _NO_PLACES  # where rotation vectors sit; all else is corrected by adding
+        self.map_vectors = _NO_PLACES  # where positions and velocities in `map` sit
         self.log_likelihood = 0.0
-        self.tape = Tape(keep_tape)
+        self.record = ForwardRecord(keep_record)
 
-    def move(self, first: int, rows: Array, noise: Array, groups: Array) -> None:
-        """The errors from ``first`` on become ``rows @ errors + noise``.
+    def predict(self, first: int, F: Array, G: Array, groups: Array) -> None:
+        """The errors from ``first`` on become F dx + G w. The caller has moved ``x``. ``G`` is used up."""
+        _scale(G, groups, self.variance_factors)
+        _predict(self.P, first, F, G)
+        self.record.add_prediction(first, F, G, groups)
 
-        The caller has moved the values. ``noise`` is used up.
-        """
-        tape = self.tape
-        page = tape.page_for(rows.size + noise.size + groups.size)
-        tape.end = _move(self.covariance, first, rows, noise, groups, self.gains, page, tape.end)
-
-    def widen(self, first: int, variances: Array, factor: float = 1.0) -> None:
+    def add_noise(self, first: int, variances: Array, factor: float = 1.0) -> None:
         """Add independent noise to some states."""
-        _widen(self.covariance, first, variances, factor)
+        _add_diagonal(self.P, first, variances, factor)
 
-    def update(self, measured: Measured, groups: Array, gate: Gate, relative: bool = True) -> bool:
+    def update(self, observation: Observation, groups: Array, gate: Gate, relative: bool = True) -> bool:
         """Fuse a measurement unless the gate rejects it. One tied to the Earth is not ``relative``."""
-        (residual, jacobian, noise), (soft, hard), tape = measured, gate, self.tape
-        carried = self.carried if relative else _NO_PLACES
-        gain_size = len(residual) * len(self.values)
-        page = tape.page_for(residual.size + 2 * gain_size + noise.size + groups.size + carried.size)
-        distance, log_density, tape.end = _update(
-            self.values, self.covariance, residual, jacobian, noise, groups, self.gains,
-            self.turning, carried, soft, hard, page, tape.end,
-        )  # fmt: skip
-        accepted = distance <= hard
-        if math.isfinite(log_density):
-            self.log_likelihood += log_density - 0.5 * (distance if accepted else hard)
+        r, H, N = observation
+        _scale(N, groups, self.variance_factors)
+        W, HP, nis, log_det = _innovation(self.P, r, H, N)
+        accepted = nis <= gate.hard
+        if math.isfinite(log_det):
+            self.log_likelihood += log_det - 0.5 * (nis if accepted else gate.hard)
+        if accepted:
+            if nis > gate.soft:
+                W *= math.sqrt(gate.soft / nis)
+            vectors = self.map_vectors if relative else _NO_PLACES
+            _correct(self.x, self.P, r, HP, W, self.rotations, vectors)
+            self.record.add_update(W, r, H, HP, N, groups, vectors)
         return accepted
 
     def sigma(self, first: int, count: int = 1) -> Array:
-        return np.sqrt(self.covariance.diagonal()[first : first + count])
+        return np.sqrt(self.P.diagonal()[first : first + count])

@@ -22,7 +22,7 @@ DRIFT = 11  # (3) radians a metre, body axes
 OFFSET = 14  # seconds by which its stamps are early
 SOURCE_SIZE = 15
 
-# Noises whose size is estimated while running. Each name is the first of its entries in `Filter.gains`.
+# Noises whose size is estimated while running. Each name is the first of its groups.
 FIXED = 0
 IMU_WHITE = 1  # (6) gyro, accelerometer
 IMU_VIBRATION = 7  # (6)
@@ -31,11 +31,11 @@ GNSS_WANDER = 15  # (2)
 GNSS_VELOCITY = 17  # (2)
 WHEEL_SPEED = 19
 SIDESLIP = 20  # (2) sideways, vertical
-BASE_GAINS = 22
+BASE_GROUPS = 22
 
 # And for each source.
 WALK = 0  # (6) errors of a step that stay in the pose: translation, rotation
 WANDER = 6  # of the scale
 JITTER = 7  # (6) errors of one pose alone
 STAMP_JITTER = 13
-SOURCE_GAINS = 14
+SOURCE_GROUPS = 14

@@ -1,4 +1,10 @@
-"""Fixed-interval smoothing of a run's output, from the filter's tape."""
+"""Fixed-interval smoothing of a run's output, from the forward record.
+
+An output y is 15 functions of the state, with the Jacobian J. The record holds it with its covariance C and
+with J P (15, n). With the adjoint at that point, the smoothed output and its covariance are
+
+    y + J P lam        C - J P Lam P J'
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,7 +15,7 @@ import numpy as np
 from msnav.core.estimates import BLOCK, Estimate, History
 from msnav.fusion.filter.adjoint import Adjoint
 from msnav.fusion.filter.inertial import ESTIMATE_SIZE, TURNED, UNKNOWN_HEADING, estimate_from
-from msnav.fusion.filter.kalman import Filter
+from msnav.fusion.filter.kalman import KalmanFilter
 from msnav.geometry import rotations
 from msnav.geometry.arrays import Array
 from msnav.geometry.matrices import cholesky
@@ -20,22 +26,22 @@ from msnav.ins.state import ATTITUDE
 _YAW = ATTITUDE + 2
 
 
-def smooth(kalman: Filter) -> History | None:
-    """Every output on the tape, given all the measurements on it."""
+def smooth(kalman: KalmanFilter) -> History | None:
+    """Every output on the record, given all the measurements on it."""
     estimates, blocks = _backward(kalman), []
     while block := list(islice(estimates, BLOCK)):
         blocks.append(History.of(block[::-1]))
     return History.joined(blocks[::-1]) if blocks else None
 
 
-def _backward(kalman: Filter) -> Iterator[Estimate]:
-    adjoint = Adjoint(len(kalman.values), len(kalman.gains))
+def _backward(kalman: KalmanFilter) -> Iterator[Estimate]:
+    adjoint = Adjoint(len(kalman.x), len(kalman.variance_factors))
     heading: tuple[float, float] | None = None
-    for kind, note in adjoint.rewind(kalman.tape):
+    for kind, note in adjoint.rewind(kalman.record):
         if kind == TURNED:
             angle, variance = note.tolist()
-            angle += variance * adjoint.pull[_YAW]
-            heading = angle, variance - variance**2 * adjoint.weight[_YAW, _YAW]
+            angle += variance * adjoint.lam[_YAW]
+            heading = angle, variance - variance**2 * adjoint.Lam[_YAW, _YAW]
         else:
             estimate = _corrected(note, adjoint)
             yield _turned(estimate, *heading) if heading else estimate
@@ -44,9 +50,9 @@ def _backward(kalman: Filter) -> Iterator[Estimate]:
 def _corrected(output: Array, adjoint: Adjoint) -> Estimate:
     stamp, end = int(output[0]) * SECOND + int(output[1]), 2 + ESTIMATE_SIZE
     forward = estimate_from(stamp, output[2:end].copy())  # a view would hold its whole page in memory
-    spread = output[end:].reshape(15, -1)
-    error = spread.dot(adjoint.pull)
-    covariance = forward.covariance - spread.dot(adjoint.weight).dot(spread.T)
+    JP = output[end:].reshape(15, -1)
+    error = JP.dot(adjoint.lam)
+    covariance = forward.covariance - JP.dot(adjoint.Lam).dot(JP.T)
     covariance = 0.5 * (covariance + covariance.T)
     if not cholesky(covariance).diagonal().all():  # rounding, where the forward filter was utterly lost
         covariance = forward.covariance

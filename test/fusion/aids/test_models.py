@@ -83,7 +83,7 @@ def test_the_transition_of_a_clone():
     turn = Rotation.from_rotvec((0.01, -0.005, 0.03)).as_matrix()
 
     def move(values):
-        rows = odometry_models.move_clone(values, FIRST, shift, turn, NO_COVARIANCE, 0.1, 0.1)[0]
+        rows = odometry_models.predict_clone(values, FIRST, shift, turn, NO_COVARIANCE, 0.1, 0.1)[0]
         return values[FIRST : FIRST + 7], rows
 
     reference, rows = move(values)

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from filterpy.kalman import KalmanFilter
+from filterpy.kalman import KalmanFilter as PeerFilter
 
 from msnav.fusion.filter.adjoint import Adjoint
-from msnav.fusion.filter.kalman import Filter, Gate, Measured
+from msnav.fusion.filter.kalman import Gate, KalmanFilter, Observation
 from msnav.fusion.filter.noise import WINDOW, NoiseEstimator
 
 OPEN = Gate(1e12, 1e12)
@@ -17,24 +17,22 @@ def groups(count, group=0):
 
 def smoothed(kalman):
     """Mean and covariance at each mark."""
-    size = len(kalman.values)
-    adjoint, found = Adjoint(size, len(kalman.gains)), []
-    for _, note in adjoint.rewind(kalman.tape):
+    size = len(kalman.x)
+    adjoint, found = Adjoint(size, len(kalman.variance_factors)), []
+    for _, note in adjoint.rewind(kalman.record):
         values, covariance = note[:size], note[size:].reshape(size, size)
-        found.append(
-            (values + covariance @ adjoint.pull, covariance - covariance @ adjoint.weight @ covariance)
-        )
+        found.append((values + covariance @ adjoint.lam, covariance - covariance @ adjoint.Lam @ covariance))
     return found[::-1]
 
 
 def mark(kalman):
-    kalman.tape.note(0, kalman.values, kalman.covariance)
-    return kalman.values.copy(), kalman.covariance.copy()
+    kalman.record.note(0, kalman.x, kalman.P)
+    return kalman.x.copy(), kalman.P.copy()
 
 
 def test_filter_and_smoother_agree_with_filterpy():
-    rng, kalman, peer = np.random.default_rng(0), Filter(np.zeros(5), 1, True), KalmanFilter(5, 2)
-    kalman.widen(0, np.ones(5))
+    rng, kalman, peer = np.random.default_rng(0), KalmanFilter(np.zeros(5), 1, True), PeerFilter(5, 2)
+    kalman.add_noise(0, np.ones(5))
     rows, noise, root = (
         np.eye(3, 5, 1) + 0.1 * rng.normal(size=(3, 5)),
         rng.normal(size=(3, 4)),
@@ -51,10 +49,10 @@ def test_filter_and_smoother_agree_with_filterpy():
     readings, marks = rng.normal(size=(30, 2)), []
     for number, reading in enumerate(readings):
         if number % 7 == 3:
-            kalman.tape.turn_page()
-        kalman.values[1:4] = rows @ kalman.values
-        kalman.move(1, rows, noise.copy(), groups(4))
-        assert kalman.update(Measured(reading - peer.H @ kalman.values, peer.H, root.copy()), groups(2), OPEN)
+            kalman.record.turn_page()
+        kalman.x[1:4] = rows @ kalman.x
+        kalman.predict(1, rows, noise.copy(), groups(4))
+        assert kalman.update(Observation(reading - peer.H @ kalman.x, peer.H, root.copy()), groups(2), OPEN)
         marks.append(mark(kalman))
     means, covariances, *_ = peer.batch_filter(readings)
     for ours, theirs in (
@@ -67,17 +65,17 @@ def test_filter_and_smoother_agree_with_filterpy():
 
 def test_smoothing_through_exact_clones_gives_the_batch_solution():
     """A random walk with measured increments and one fix at the end. Each clone makes P singular."""
-    rng, count, kalman = np.random.default_rng(1), 12, Filter(np.zeros(2), 1)
-    kalman.widen(0, np.array([4.0]))
+    rng, count, kalman = np.random.default_rng(1), 12, KalmanFilter(np.zeros(2), 1)
+    kalman.add_noise(0, np.array([4.0]))
     increments, fix = rng.normal(size=count), 3.0
     for number, increment in enumerate(increments, 1):
-        kalman.values[1] = kalman.values[0]
-        kalman.move(1, np.array([[1.0, 0.0]]), np.zeros((1, 1)), groups(1))
-        kalman.move(0, np.array([[1.0, 0.0]]), np.ones((1, 1)), groups(1))
+        kalman.x[1] = kalman.x[0]
+        kalman.predict(1, np.array([[1.0, 0.0]]), np.zeros((1, 1)), groups(1))
+        kalman.predict(0, np.array([[1.0, 0.0]]), np.ones((1, 1)), groups(1))
         readings = [(increment, (1.0, -1.0), 0.5)] + [(fix, (1.0, 0.0), 0.1)] * (number == count)
         for value, row, sigma in readings:
-            residual = np.array([value - kalman.values @ row])
-            kalman.update(Measured(residual, np.array([row]), np.array([[sigma]])), groups(1), OPEN)
+            residual = np.array([value - kalman.x @ row])
+            kalman.update(Observation(residual, np.array([row]), np.array([[sigma]])), groups(1), OPEN)
         mark(kalman)
 
     steps, ends = np.diff(np.eye(count + 1), axis=0), np.eye(count + 1)[[0, -1]]
@@ -93,33 +91,33 @@ def test_smoothing_through_exact_clones_gives_the_batch_solution():
     ("residual", "accepted", "moved"), [(2.0, True, 1.0), (8.0, True, 1.125), (20.0, False, 0)]
 )
 def test_the_gate_passes_weighs_down_or_rejects(residual, accepted, moved):
-    kalman = Filter(np.zeros(1), 1)
-    kalman.widen(0, np.ones(1))
+    kalman = KalmanFilter(np.zeros(1), 1)
+    kalman.add_noise(0, np.ones(1))
     assert (
-        kalman.update(Measured(np.array([residual]), np.eye(1), np.eye(1)), groups(1), Gate(9.0, 100.0))
+        kalman.update(Observation(np.array([residual]), np.eye(1), np.eye(1)), groups(1), Gate(9.0, 100.0))
         == accepted
     )
-    assert kalman.values[0] == pytest.approx(moved)
+    assert kalman.x[0] == pytest.approx(moved)
 
 
 def test_a_measurement_with_nan_is_rejected():
-    kalman = Filter(np.zeros(1), 1)
-    kalman.widen(0, np.ones(1))
-    assert not kalman.update(Measured(np.array([np.nan]), np.eye(1), np.eye(1)), groups(1), OPEN)
-    assert np.isfinite([kalman.values[0], kalman.covariance[0, 0], kalman.log_likelihood]).all()
+    kalman = KalmanFilter(np.zeros(1), 1)
+    kalman.add_noise(0, np.ones(1))
+    assert not kalman.update(Observation(np.array([np.nan]), np.eye(1), np.eye(1)), groups(1), OPEN)
+    assert np.isfinite([kalman.x[0], kalman.P[0, 0], kalman.log_likelihood]).all()
 
 
 def test_the_noise_of_three_sources_is_told_apart():
-    rng, kalman, sigmas = np.random.default_rng(2), Filter(np.zeros(1), 4), (0.3, 4.0, 1.0)
+    rng, kalman, sigmas = np.random.default_rng(2), KalmanFilter(np.zeros(1), 4), (0.3, 4.0, 1.0)
     estimator, truth, found = NoiseEstimator(kalman, 0), 0.0, []
     estimator.free(1, 3, 1e-3, 1e3)
     for step in range(3000):
         truth += rng.normal(0, sigmas[0])
-        kalman.move(0, np.eye(1), np.eye(1), groups(1, 1))
+        kalman.predict(0, np.eye(1), np.eye(1), groups(1, 1))
         for source in (1, 2):
-            residual = truth + rng.normal(0, sigmas[source], 1) - kalman.values
-            kalman.update(Measured(residual, np.eye(1), np.eye(1)), groups(1, 1 + source), OPEN)
+            residual = truth + rng.normal(0, sigmas[source], 1) - kalman.x
+            kalman.update(Observation(residual, np.eye(1), np.eye(1)), groups(1, 1 + source), OPEN)
         estimator.step(step * WINDOW // 30)
-        found.append(np.sqrt(kalman.gains[1:]))
+        found.append(np.sqrt(kalman.variance_factors[1:]))
     assert np.mean(found[1000:], axis=0) == pytest.approx(sigmas, rel=0.15)
-    assert sum(map(len, kalman.tape.pages())) < 2000  # under 100 records
+    assert sum(map(len, kalman.record.pages())) < 2000  # under 100 records
