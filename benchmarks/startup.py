@@ -40,12 +40,28 @@ def help_s() -> float:
     return time.perf_counter() - began
 
 
+def kernels_loaded_s(stock: bool) -> float:
+    """CPU seconds to load the filter's cached kernels, with msnav's shortcut or with Numba's own loader."""
+    code = f"""if True:
+        import time
+        from msnav.geometry import compiled
+        if {stock}:
+            del compiled._Cache.load_overload
+        from msnav.fusion.navigator import warm_up
+        began = time.process_time()
+        warm_up()
+        print(time.process_time() - began)"""
+    return float(subprocess.run([sys.executable, "-c", code], check=True, capture_output=True).stdout)
+
+
 def main() -> None:
     nodes_ready_s()  # compiles, if need be
     runs = [nodes_ready_s() for _ in range(RUNS)]
     rows = {f"`{name}` ready": [run[name] for run in runs] for name in sorted(runs[0])}
     rows["All five ready"] = [max(run.values()) for run in runs]
     rows["`msnav --help`"] = [help_s() for _ in range(RUNS)]
+    rows["The filter's kernels loaded"] = [kernels_loaded_s(False) for _ in range(RUNS)]
+    rows["The same with Numba's own loader"] = [kernels_loaded_s(True) for _ in range(RUNS)]
     print(f"| | Median of {RUNS} runs (s) |\n|---|---|")
     for name, seconds in rows.items():
         print(f"| {name} | {statistics.median(seconds):.2f} |")
