@@ -17,7 +17,7 @@ from msnav.ins.error_model import DEG_PER_HOUR, MICRO_G
 from msnav.results import charts
 from msnav.results.page import Page
 from msnav.survey.adjust.allan import SHORTEST_S, Analysis, analyse, longest_rest
-from msnav.survey.adjust.inertial import DEG_RT_H
+from msnav.survey.adjust.factors.inertial import DEG_RT_H
 from msnav.survey.adjust.observations import Gatherer
 
 log = logging.getLogger("msnav.allan")

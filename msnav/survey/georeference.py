@@ -1,4 +1,7 @@
-"""Direct georeferencing: point = position(t) + attitude(t) (boresight x scanner point + lever arm)."""
+"""Direct georeferencing, as in the thesis on RILA (docs/references.md):
+
+point = position(t) + attitude(t) (boresight x scanner point + lever arm)
+"""
 
 from __future__ import annotations
 
@@ -8,6 +11,7 @@ from collections import Counter
 import numpy as np
 
 from msnav.core.measurements import Scan
+from msnav.geometry.algebra import Quat, Vec, dot, plus, rotate, take, times
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
 from msnav.geometry.pose import Pose
@@ -22,23 +26,18 @@ _SLERP_BELOW = 1.0 - 1e-5  # cosine of half the turn; above it a straight line e
 
 
 @kernel
-def _place(
-    seconds: Array,
-    points: Array,
-    knots: Array,
-    poses: Array,
-    mount: Array,
-    longest_step: float,
-    sense: float,
-    out: Array,
-    status: Array,
-) -> None:
-    """``poses`` has rows of x, y, z and a quaternion. A ``sense`` of -1 goes back to the scanner."""
+def _place(seconds: Array, points: Array, track: tuple, mount: Array, inverse: bool) -> tuple[Array, Array]:
+    """The (n, 3) placed points and their status. With ``inverse``, they go back to the scanner.
+
+    ``track`` is the poses' (k,) seconds, (k, 3) positions and (k, 4) quaternions, and the longest step in
+    seconds that is no gap. ``mount`` (4, 4) is body_from_scanner, or its inverse.
+    """
+    knots, positions, quaternions, longest_step = track
     i, last = 0, len(knots) - 1
+    out, status = np.full((len(points), 3), np.nan), np.empty(len(points), np.uint8)
     for n in range(len(seconds)):
-        t, a, b, c = seconds[n], points[n, 0], points[n, 1], points[n, 2]
-        out[n, 0] = out[n, 1] = out[n, 2] = np.nan
-        if not math.isfinite(a + b + c + t) or (sense > 0 and a == 0 and b == 0 and c == 0):
+        t, point = seconds[n], take(points[n], 0)
+        if not math.isfinite(point[0] + point[1] + point[2] + t) or (not inverse and dot(point, point) == 0):
             status[n] = NO_RETURN
             continue
         if last < 1 or t < knots[0] or t > knots[last]:
@@ -50,30 +49,33 @@ def _place(
         if step > longest_step and knots[i] < t < knots[i + 1]:
             status[n] = IN_GAP
             continue
-        p, q, share = poses[i], poses[i + 1], (t - knots[i]) / step
-        cosine, u, v = p[3] * q[3] + p[4] * q[4] + p[5] * q[5] + p[6] * q[6], 1.0 - share, share
-        px, py, pz = u * p[0] + v * q[0], u * p[1] + v * q[1], u * p[2] + v * q[2]
-        if abs(cosine) < _SLERP_BELOW:
-            angle = math.acos(abs(cosine))
-            u, v = math.sin(u * angle), math.sin(v * angle)
-        v = math.copysign(v, cosine)
-        x, y, z = u * p[3] + v * q[3], u * p[4] + v * q[4], u * p[5] + v * q[5]
-        w = sense * (u * p[6] + v * q[6])
-        a, b, c = _apply(mount, a, b, c) if sense > 0 else (a - px, b - py, c - pz)
-        twice = 2.0 / (x * x + y * y + z * z + w * w)
-        d, e, f = twice * (y * c - z * b), twice * (z * a - x * c), twice * (x * b - y * a)
-        a, b, c = a + w * d + y * f - z * e, b + w * e + z * d - x * f, c + w * f + x * e - y * d
-        out[n, 0], out[n, 1], out[n, 2] = (a + px, b + py, c + pz) if sense > 0 else _apply(mount, a, b, c)
-        status[n] = PLACED
+        share = (t - knots[i]) / step
+        position = plus(times(take(positions[i], 0), 1.0 - share), take(positions[i + 1], 0), share)
+        x, y, z, w = _slerp(quaternions[i], quaternions[i + 1], share)
+        if inverse:
+            point = _transform(mount, rotate((x, y, z, -w), plus(point, position, -1.0)))
+        else:
+            point = plus(position, rotate((x, y, z, w), _transform(mount, point)), 1.0)
+        (out[n, 0], out[n, 1], out[n, 2]), status[n] = point, PLACED
+    return out, status
 
 
 @kernel
-def _apply(m: Array, x: float, y: float, z: float) -> tuple[float, float, float]:
-    return (
-        m[0, 0] * x + m[0, 1] * y + m[0, 2] * z + m[0, 3],
-        m[1, 0] * x + m[1, 1] * y + m[1, 2] * z + m[1, 3],
-        m[2, 0] * x + m[2, 1] * y + m[2, 2] * z + m[2, 3],
-    )
+def _slerp(p: Array, q: Array, share: float) -> Quat:
+    """sin((1 - share) a) p + sin(share a) q at unit length, with cos a = p . q, the short way round."""
+    cosine, u, v = dot(take(p, 0), take(q, 0)) + p[3] * q[3], 1.0 - share, share
+    if abs(cosine) < _SLERP_BELOW:
+        angle = math.acos(abs(cosine))
+        u, v = math.sin(u * angle), math.sin(v * angle)
+    v = math.copysign(v, cosine)
+    axis, w = plus(times(take(p, 0), u), take(q, 0), v), u * p[3] + v * q[3]
+    scale = 1.0 / math.sqrt(dot(axis, axis) + w * w)
+    return (*times(axis, scale), w * scale)
+
+
+@kernel
+def _transform(m: Array, p: Vec) -> Vec:
+    return dot(take(m[0], 0), p) + m[0, 3], dot(take(m[1], 0), p) + m[1, 3], dot(take(m[2], 0), p) + m[2, 3]
 
 
 class Georeferencer:
@@ -88,8 +90,8 @@ class Georeferencer:
         self.start = int(trajectory.stamps[0])
         self.counts: Counter[str] = Counter()
         self._knots = (trajectory.stamps - self.start) / SECOND
-        self._poses = np.column_stack([trajectory.positions, trajectory.quaternions])
-        self._mounts = {1.0: body_from_scanner.matrix, -1.0: body_from_scanner.inverse().matrix}
+        self._poses = [np.array(x, float, order="C") for x in (trajectory.positions, trajectory.quaternions)]
+        self._mounts = body_from_scanner.matrix, body_from_scanner.inverse().matrix
         usual = float(np.median(np.diff(self._knots))) if len(trajectory) > 1 else 0.0
         self.longest_step_s = longest_step_s or max(GAP_STEPS * usual, SHORTEST_GAP_S)
 
@@ -103,17 +105,16 @@ class Georeferencer:
 
     def place(self, seconds: Array, points: Array) -> tuple[Array, Array]:
         """From the scanner's frame to the trajectory's, at ``seconds`` since the trajectory's start."""
-        return self._run(seconds, points, 1.0)
+        return self._run(seconds, points, inverse=False)
 
     def to_scanner(self, seconds: Array, positions: Array) -> tuple[Array, Array]:
         """The inverse of ``place``."""
-        return self._run(seconds, positions, -1.0)
+        return self._run(seconds, positions, inverse=True)
 
-    def _run(self, seconds: Array, points: Array, sense: float) -> tuple[Array, Array]:
-        out, status = np.empty((len(points), 3)), np.empty(len(points), np.uint8)
+    def _run(self, seconds: Array, points: Array, inverse: bool) -> tuple[Array, Array]:
         seconds, points = np.ascontiguousarray(seconds, float), np.ascontiguousarray(points, float)
-        longest = float(self.longest_step_s)
-        _place(seconds, points, self._knots, self._poses, self._mounts[sense], longest, sense, out, status)
+        track = (self._knots, *self._poses, float(self.longest_step_s))
+        out, status = _place(seconds, points, track, self._mounts[inverse], inverse)
         found = np.bincount(status, minlength=len(COUNTED_AS)).tolist()
         self.counts.update({key: count for key, count in zip(COUNTED_AS, found, strict=True) if count})
         return out, status == PLACED

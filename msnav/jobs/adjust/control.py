@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import cKDTree
 
+from msnav.cloud.voxels import by_voxel, runs
 from msnav.errors import InputError
 from msnav.formats.survey import crs, las
-from msnav.survey.adjust.cells import cell_keys, runs
 from msnav.survey.adjust.observations import Survey
-from msnav.survey.adjust.patches import Patches, find_patches, good_thickness
+from msnav.survey.adjust.patches import MapPatches, find_patches, good_thickness
 
 _TILE_M = 50.0  # the cloud is sorted into tiles on disk, as its points may come in any order
 _REACH_M = 80.0  # from the trajectory to a tile's middle
@@ -26,26 +26,25 @@ def open_control(path: Path) -> las.LasFile:
     return file
 
 
-def control_patches(file: las.LasFile, survey: Survey, scratch: Path) -> Patches:
+def control_patches(file: las.LasFile, survey: Survey, scratch: Path) -> MapPatches:
     assert file.crs is not None
     projection, route = crs.Projection(survey.frame, file.crs), cKDTree(survey.start.positions)
     with tempfile.TemporaryDirectory(dir=scratch) as folder:
         for record in file.records():
             positions = projection.to_local(las.coordinates(record))
             positions = positions[np.isfinite(positions).all(axis=1)]
-            keys = cell_keys(positions * (1.0, 1.0, 0.0), _TILE_M, 0)
-            order = np.argsort(keys, kind="stable")
-            for first, last in runs(keys[order]):
+            order, keys = by_voxel(positions[:, :2], _TILE_M)
+            for first, last in runs(keys):
                 tile = positions[order[first:last]]
                 if route.query(tile.mean(axis=0))[0] < _REACH_M:
-                    with Path(folder, str(keys[order[first]])).open("ab") as stream:
+                    with Path(folder, str(keys[first])).open("ab") as stream:
                         stream.write(tile.data)
         found = []
         for path in sorted(Path(folder).iterdir()):
             tile = np.memmap(path, float, "r").reshape(-1, 3)
             tile = np.array(tile[:: len(tile) // _MOST_IN_A_TILE + 1])
             found.append(find_patches(tile, np.zeros(len(tile)), good_thickness([tile])))
-    patches = Patches.joined(found)
+    patches = MapPatches.joined(found)
     if not len(patches):
         raise InputError(
             f"{file.path} has no plane within {_REACH_M:.0f} m of the route. Check its CRS and its heights. "

@@ -19,7 +19,7 @@ from msnav.jobs.adjust.control import control_patches, open_control
 from msnav.jobs.adjust.inputs import Request, open_inputs
 from msnav.jobs.adjust.start import smooth
 from msnav.survey.adjust import workflow
-from msnav.survey.adjust.patches import Patches
+from msnav.survey.adjust.patches import MapPatches
 from msnav.survey.adjust.quality import Quality, Sample
 from msnav.survey.adjust.store import Points, store_points
 from msnav.survey.cluster import Progress, open_pool
@@ -68,7 +68,7 @@ def adjust_recording(
                 with tempfile.TemporaryDirectory(prefix="points-", dir=folder) as name:
                     with stage("reading_points") as progress:
                         fixed = (
-                            control_patches(control, survey, Path(name)) if control else Patches.joined([])
+                            control_patches(control, survey, Path(name)) if control else MapPatches.joined([])
                         )
                         blocks = _reported(inputs.points(survey.zero), survey.duration, progress)
                         store = store_points(blocks, settings.lidar, survey.duration, Path(name))

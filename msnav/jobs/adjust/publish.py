@@ -22,7 +22,7 @@ from msnav.geometry import so3
 from msnav.geometry.trajectory import Trajectory
 from msnav.geometry.wgs84 import LocalFrame
 from msnav.settings import Settings
-from msnav.survey.adjust.calibration import PARTS, UNITS, Calibration
+from msnav.survey.adjust.calibration import PARTS, UNITS, RigCalibration
 from msnav.survey.adjust.network import Network
 from msnav.survey.adjust.quality import Quality
 from msnav.survey.adjust.state import CLOCK
@@ -109,7 +109,7 @@ def _as_sbet(track: Trajectory, frame: LocalFrame) -> sbet.Sbet:
     return sbet.Sbet(seconds, geodetic, so3.rotate(levels, velocities), rpy, accelerations, rates)
 
 
-def _calibration(calibration: Calibration) -> Figures:
+def _calibration(calibration: RigCalibration) -> Figures:
     columns = {
         "value": calibration.values / UNITS,
         "change": (calibration.values - calibration.given) / UNITS,
@@ -126,7 +126,7 @@ def _calibration(calibration: Calibration) -> Figures:
     return {"estimated": parts, "correlations": correlations.round(3)}
 
 
-def _warn_of_unobservable(calibration: Calibration, scanner: bool) -> None:
+def _warn_of_unobservable(calibration: RigCalibration, scanner: bool) -> None:
     weak = (calibration.free & ~calibration.observable).reshape(-1, 3)
     named = [
         f"{part.rpartition('_')[0].replace('_', ' ')} {''.join(np.array(list('xyz'))[axes])}"

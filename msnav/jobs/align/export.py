@@ -11,10 +11,10 @@ import laspy
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from msnav.cloud.correction import Correction
 from msnav.formats.survey import las
 from msnav.geometry.trajectory import Trajectory
 from msnav.jobs.align.inputs import Run
-from msnav.survey.align.correction import Correction
 
 log = logging.getLogger("msnav.align")
 

@@ -21,7 +21,7 @@ from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.trajectory import Trajectory
 from msnav.geometry.wgs84 import LocalFrame
-from msnav.survey.align.course import Course
+from msnav.survey.align.trajectory import RunPath
 
 log = logging.getLogger("msnav.align")
 
@@ -99,7 +99,7 @@ class Cloud:
 
 
 @dataclass(frozen=True, eq=False)
-class Run(Course):
+class Run(RunPath):
     """A cloud that is to be corrected, with the trajectory that it was made from."""
 
     cloud: Cloud

@@ -9,6 +9,7 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
+from msnav.cloud.store import TileStore
 from msnav.core.notes import noted
 from msnav.errors import InputError
 from msnav.formats.output import check_result_folder, result_folder
@@ -22,10 +23,9 @@ from msnav.jobs.align.thinning import build_store
 from msnav.jobs.align.workspace import Workspace, work_folder
 from msnav.survey.align import distances, published
 from msnav.survey.align.consensus import align_together
+from msnav.survey.align.executor import CannotAlign
 from msnav.survey.align.fit import Fit
 from msnav.survey.align.joint import align_jointly
-from msnav.survey.align.rounds import CannotAlign
-from msnav.survey.align.store import Store
 from msnav.survey.cluster import open_pool
 
 log = logging.getLogger("msnav.align")
@@ -95,7 +95,7 @@ def _open(job: Job) -> tuple[list[Run], Cloud | None]:
     return runs, Cloud(files[-1], space, None) if job.reference else None
 
 
-def _fit(job: Job, runs: list[Run], stores: list[Store], workspace: Workspace) -> list[Fit]:
+def _fit(job: Job, runs: list[Run], stores: list[TileStore], workspace: Workspace) -> list[Fit]:
     if job.reference is None:
         return align_together(runs, stores, workspace, _ALIGNING)
     (run,), (source, reference) = runs, stores
@@ -108,7 +108,7 @@ def _fit(job: Job, runs: list[Run], stores: list[Store], workspace: Workspace) -
     return [published.align_sections(run, source, reference, workspace, count)]
 
 
-def _measure(runs: list[Run], stores: list[Store], workspace: Workspace) -> list[distances.Distances]:
+def _measure(runs: list[Run], stores: list[TileStore], workspace: Workspace) -> list[distances.Distances]:
     found = []
     for number, run in enumerate(runs):
         workspace.begin(_MEASURING / len(runs))

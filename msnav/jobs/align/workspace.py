@@ -15,7 +15,7 @@ import numpy as np
 from msnav import __version__
 from msnav.formats.output import atomic_file
 from msnav.geometry.arrays import Array
-from msnav.survey.align.rounds import CannotAlign
+from msnav.survey.align.executor import CannotAlign
 from msnav.survey.cluster import Pool
 
 log = logging.getLogger("msnav.align")

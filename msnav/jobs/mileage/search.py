@@ -13,7 +13,7 @@ from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.survey.fasteners.detector import Detector
 from msnav.survey.mileage.lines import LineCutter, Lines
-from msnav.survey.mileage.tiles import Tile, Tiler
+from msnav.survey.mileage.tiles import ImageTile, Tiler
 from msnav.survey.mileage.travel import Travel
 
 log = logging.getLogger("msnav.mileage")
@@ -44,7 +44,7 @@ class Search:
             )
         return np.concatenate(self._fasteners), stamps
 
-    def _detect(self, tiles: Iterable[Tile]) -> None:
+    def _detect(self, tiles: Iterable[ImageTile]) -> None:
         for tile in tiles:
             if self._folder:
                 write_image(self._folder / f"{len(self._fasteners):06d}.png", tile.image)

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import nnls
 
+from msnav.cloud.voxels import runs
 from msnav.geometry.arrays import Array
-from msnav.survey.adjust.cells import runs
-from msnav.survey.adjust.inertial import ImuData
+from msnav.survey.adjust.factors.inertial import ImuSeries
 
 SHORTEST_S = 20.0
 _FEWEST_CLUSTERS = 8  # of the longest averaging time
@@ -48,7 +48,7 @@ class Analysis:
     shows_correlation: bool
 
 
-def longest_rest(imu: ImuData) -> ImuData:
+def longest_rest(imu: ImuSeries) -> ImuSeries:
     """The longest stretch with no motion and no gap of a second. It may be empty."""
     seconds = np.floor(imu.times - imu.times[0]).astype(int)
     spans = runs(seconds)
@@ -77,7 +77,7 @@ def allan_deviation(samples: Array, interval: float) -> tuple[Array, Array]:
     return sizes * interval, np.sqrt(variances)
 
 
-def analyse(imu: ImuData, usual_correlation_s: float) -> Analysis:
+def analyse(imu: ImuSeries, usual_correlation_s: float) -> Analysis:
     """One correlation time serves all axes, as in the settings. If the data is too short, the usual one."""
     interval = float(np.ptp(imu.times)) / (len(imu.times) - 1)
     taus, deviations = allan_deviation(np.hstack((imu.rates, imu.forces)), interval)

@@ -20,7 +20,7 @@ from msnav.survey.adjust.settings import AdjustSettings
 
 PARTS = ("boresight_deg", "scanner_origin_m", "lever_arm_m", "second_lever_arm_m")
 UNITS = np.repeat((math.radians(1.0), 1.0), (3, 9))  # of the parts, in SI
-SETTLED = UNITS * np.repeat((0.005, 0.0005), (3, 9))  # the rounds end when nothing moves by more
+SETTLED = UNITS * np.repeat((0.005, 0.0005), (3, 9))  # the stopping rule of Pöppl et al.
 OBSERVABLE = UNITS * np.repeat((0.1, 0.01), (3, 9))  # a larger sigma is worse than a tape measure's
 _HOLD = 0.2  # of OBSERVABLE: the sigma with which a weak combination is held at its given value
 _REFUTED_SIGMAS = 3.0
@@ -44,12 +44,12 @@ class SurveySettings(Protocol):
 class Evidence(NamedTuple):
     """The data's normal equations for the free values, counted from the given ones in prior sigmas."""
 
-    information: Array
-    pull: Array
+    information: Array  # (m, m) the information matrix
+    vector: Array  # (m,) the information vector
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class RigCalibration:
     """Twelve values, in the order of PARTS. The boresight turns the given rotation about the body's axes."""
 
     given_rotation: Array
@@ -61,18 +61,16 @@ class Calibration:
     controlled: bool = False  # a control cloud places the result, so a weak estimate cannot shift it
 
     @staticmethod
-    def from_settings(settings: SurveySettings, second_antenna: bool, scanner: bool) -> Calibration:
+    def from_settings(settings: SurveySettings, second_antenna: bool, scanner: bool) -> RigCalibration:
         mount, adjust = (settings.lidar.body_from_lidar or Extrinsic()).pose, settings.adjust
-        arms = [
-            arm or (0.0, 0.0, 0.0) for arm in (settings.gnss.lever_arm_m, settings.gnss.second_lever_arm_m)
-        ]
+        arms = [arm or (0, 0, 0) for arm in (settings.gnss.lever_arm_m, settings.gnss.second_lever_arm_m)]
         given = np.concatenate((np.zeros(3), mount.translation, *arms))
         sizes = (
             *(scanner * adjust.boresight_sigma_deg, scanner * adjust.scanner_origin_sigma_m),
             *(adjust.lever_arm_sigma_m, second_antenna * adjust.second_lever_arm_sigma_m),
         )
         sigmas = UNITS * np.repeat(sizes, 3)
-        return Calibration(mount.rotation, given, sigmas, given, np.diag(sigmas**2), np.zeros((0, 12)))
+        return RigCalibration(mount.rotation, given, sigmas, given, np.diag(sigmas**2), np.zeros((0, 12)))
 
     @property
     def free(self) -> Array:
@@ -95,31 +93,31 @@ class Calibration:
         """Of the prior on ``values - given``."""
         return np.vstack((np.eye(12)[self.free] / self.prior_sigmas[self.free, None], self.holds))
 
-    def frozen(self) -> Calibration:
+    def frozen(self) -> RigCalibration:
         return replace(self, given=self.values, prior_sigmas=np.zeros(12), holds=np.zeros((0, 12)))
 
     def evidence(self, values: Array, covariance: Array, share: float) -> Evidence:
         """Take this prior out of a solution. ``covariance`` is that of the free values, in prior sigmas."""
         sigmas = self.prior_sigmas[self.free]
         root, total = self.root[:, self.free] * sigmas, np.linalg.inv(covariance)
-        pull = total @ ((values - self.given)[self.free] / sigmas)
-        return Evidence(share * (total - root.T @ root), share * pull)
+        vector = total @ ((values - self.given)[self.free] / sigmas)
+        return Evidence(share * (total - root.T @ root), share * vector)
 
-    def updated(self, windows: Sequence[Evidence]) -> Calibration:
+    def updated(self, windows: Sequence[Evidence]) -> RigCalibration:
         """Combinations that the data hardly sees stay as given, unless it refutes them even so."""
         if not self.free.any():
             return self
         spread = np.diag(self.prior_sigmas)[:, self.free]
         strengths, directions = np.linalg.eigh(sum(window.information for window in windows))
         information = directions * (np.maximum(strengths, 0.0) + 1.0) @ directions.T
-        pull = sum(window.pull for window in windows)
+        vector = sum(window.vector for window in windows)
         covariance = spread @ np.linalg.solve(information, spread.T)
-        unheld = spread @ np.linalg.solve(information, pull)
+        unheld = spread @ np.linalg.solve(information, vector)
 
         variances, directions = np.linalg.eigh(covariance / np.outer(OBSERVABLE, OBSERVABLE))
         weak = (variances > 1.0) & ((unheld / OBSERVABLE @ directions) ** 2 < _REFUTED_SIGMAS**2 * variances)
         holds = directions[:, weak & (not self.controlled)].T / (_HOLD * OBSERVABLE)
-        change = spread @ np.linalg.solve(information + (holds @ spread).T @ (holds @ spread), pull)
+        change = spread @ np.linalg.solve(information + (holds @ spread).T @ (holds @ spread), vector)
         covariance = covariance + np.outer(unheld - change, unheld - change)
         return replace(self, values=self.given + change, covariance=covariance, holds=holds)
 

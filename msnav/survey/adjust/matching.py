@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
+from msnav.cloud.voxels import runs, voxel_keys
 from msnav.geometry.arrays import Array
-from msnav.survey.adjust.cells import cell_keys, runs
-from msnav.survey.adjust.patches import GRID_FROM_MAP, Patches
-from msnav.survey.adjust.planes import Ties
+from msnav.survey.adjust.factors.planes import Ties
+from msnav.survey.adjust.patches import GRID_FROM_MAP, MapPatches
 from msnav.survey.georeference import Georeferencer
 
 _CANDIDATES = 4
@@ -24,15 +24,15 @@ _FEWEST_GAPS = 6
 _SURE_S = 1.0  # from a good fix
 
 
-class Gate(NamedTuple):
+class GapGate(NamedTuple):
     """So many times a quantile of the gaps."""
 
     quantile: float
     times: float
 
 
-_PASS_GATE = Gate(2 / 3, 3.0)  # high, as the gaps within one pass are near zero
-_CONTROL_GATE = Gate(1 / 3, 6.0)  # low, as many may be to things that have moved
+_PASS_GATE = GapGate(2 / 3, 3.0)  # high, as the gaps within one pass are near zero
+_CONTROL_GATE = GapGate(1 / 3, 6.0)  # low, as many may be to things that have moved
 
 
 class Slack(NamedTuple):
@@ -52,10 +52,10 @@ class Thinning(NamedTuple):
 
 
 def match(
-    patches: Patches, control: Patches, scanner: Georeferencer, slack: Slack, thinning: Thinning
+    patches: MapPatches, control: MapPatches, scanner: Georeferencer, slack: Slack, thinning: Thinning
 ) -> Ties:
     """The best patch of each place anchors a plane, and the others join it. Control goes first."""
-    seeds = Patches.joined((control, patches))
+    seeds = MapPatches.joined((control, patches))
     is_control = np.arange(len(seeds)) < len(control)
     chosen = _best_of_each_place(seeds, is_control, thinning.cube_m)
     seeds, is_control = seeds.select(chosen), is_control[chosen]
@@ -71,13 +71,13 @@ def match(
     return ties.select(np.argsort(patches.times, kind="stable"))[0]
 
 
-def _best_of_each_place(patches: Patches, favoured: Array, cube_m: float) -> Array:
-    places = 4 * cell_keys(patches.centres @ GRID_FROM_MAP.T, cube_m, 0) + _facing(patches)
+def _best_of_each_place(patches: MapPatches, favoured: Array, cube_m: float) -> Array:
+    places = 4 * voxel_keys(patches.centres @ GRID_FROM_MAP.T, cube_m, 0) + _facing(patches)
     order = np.lexsort((patches.sigmas / patches.spreads[:, 0], ~favoured, places))
     return order[runs(places[order])[:, 0]]
 
 
-def _gates(patches: Patches, seeds: Patches, is_control: Array, slack: Slack) -> Array:
+def _gates(patches: MapPatches, seeds: MapPatches, is_control: Array, slack: Slack) -> Array:
     """(n, 2) how far each patch may be from another pass's plane, and from a control plane.
 
     The first narrows to the misfit that is usual at that moment and for that way of facing. It stays wide
@@ -89,7 +89,7 @@ def _gates(patches: Patches, seeds: Patches, is_control: Array, slack: Slack) ->
     members, planes = _nearest_plane(patches, seeds, is_control, np.column_stack((widest, widest)))
     gaps = _gaps(patches.select(members), seeds.select(planes)) / widest[members]
 
-    def narrowed(groups: Array, counted: Array, rule: Gate) -> Array:
+    def narrowed(groups: Array, counted: Array, rule: GapGate) -> Array:
         own, shares = groups[members[counted]], np.ones(groups.max(initial=0) + 1)
         order = np.lexsort((gaps[counted], own))
         first, last = runs(own[order], _FEWEST_GAPS).T
@@ -104,7 +104,9 @@ def _gates(patches: Patches, seeds: Patches, is_control: Array, slack: Slack) ->
     return np.column_stack((local, np.where(after > before, np.minimum(local, overall), local)))
 
 
-def _nearest_plane(patches: Patches, seeds: Patches, is_control: Array, gates: Array) -> tuple[Array, Array]:
+def _nearest_plane(
+    patches: MapPatches, seeds: MapPatches, is_control: Array, gates: Array
+) -> tuple[Array, Array]:
     """The patches that lie in a seed's plane, and that seed."""
     best, planes = np.full(len(patches), np.inf), np.zeros(len(patches), int)
     if len(patches):
@@ -120,7 +122,7 @@ def _nearest_plane(patches: Patches, seeds: Patches, is_control: Array, gates: A
     return members, planes[members]
 
 
-def _misfits(patches: Patches, seeds: Patches, either_side: Array, gates: Array) -> Array:
+def _misfits(patches: MapPatches, seeds: MapPatches, either_side: Array, gates: Array) -> Array:
     """Infinite where a patch and its seed cannot be one surface."""
     cosines = np.sum(patches.axes[:, 0] * seeds.axes[:, 0], axis=1)
     radii = np.maximum(np.linalg.norm(patches.spreads, axis=1), np.linalg.norm(seeds.spreads, axis=1))
@@ -130,9 +132,9 @@ def _misfits(patches: Patches, seeds: Patches, either_side: Array, gates: Array)
     return np.where(parallel & (across < 1.0) & (along < 1.0), across + along, np.inf)
 
 
-def _gaps(patches: Patches, seeds: Patches) -> Array:
+def _gaps(patches: MapPatches, seeds: MapPatches) -> Array:
     return abs(np.sum((patches.centres - seeds.centres) * seeds.axes[:, 0], axis=1))
 
 
-def _facing(patches: Patches) -> Array:
+def _facing(patches: MapPatches) -> Array:
     return np.argmax(abs(patches.axes[:, 0]), axis=1)

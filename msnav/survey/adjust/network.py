@@ -12,9 +12,9 @@ from scipy.spatial.transform import Rotation
 
 from msnav.geometry.arrays import Array
 from msnav.geometry.trajectory import Trajectory
-from msnav.survey.adjust.calibration import SETTLED, Calibration, SurveySettings
+from msnav.survey.adjust.calibration import SETTLED, RigCalibration, SurveySettings
+from msnav.survey.adjust.factors.planes import Planes, Ties
 from msnav.survey.adjust.observations import Survey
-from msnav.survey.adjust.planes import Planes, Ties
 from msnav.survey.adjust.state import CALIBRATION
 from msnav.survey.adjust.window import Window, open_window, solve
 from msnav.survey.cluster import Pool
@@ -33,10 +33,10 @@ _MEDIAN_TO_SIGMA = 1.4826
 class Network:
     survey: Survey
     windows: list[Window]
-    calibration: Calibration
+    calibration: RigCalibration
 
     @staticmethod
-    def of(survey: Survey, settings: SurveySettings, calibration: Calibration) -> Network:
+    def of(survey: Survey, settings: SurveySettings, calibration: RigCalibration) -> Network:
         longest = settings.adjust.window_s
         margin = min(_MARGIN_S, _MARGIN_SHARE * longest)
         count = 1 if survey.duration <= longest else math.ceil(survey.duration / (longest - 2.0 * margin))

@@ -17,8 +17,8 @@ from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.trajectory import Trajectory
 from msnav.geometry.wgs84 import LocalFrame
-from msnav.survey.adjust.antennas import Fixes
-from msnav.survey.adjust.inertial import ImuData
+from msnav.survey.adjust.factors.antennas import Fixes
+from msnav.survey.adjust.factors.inertial import ImuSeries
 
 log = logging.getLogger("msnav.adjust")
 
@@ -35,7 +35,7 @@ class Survey:
     frame: LocalFrame
     start: Trajectory
     clock: float  # seconds by which the IMU's stamps are late, as far as is known
-    imu: ImuData
+    imu: ImuSeries
     fixes: Fixes
 
     @property
@@ -73,12 +73,12 @@ class Gatherer:
         elif isinstance(measurement, GnssFix):
             self._fixes.append(measurement)
 
-    def imu(self, zero: int | None = None) -> ImuData:
+    def imu(self, zero: int | None = None) -> ImuSeries:
         """In order and without repeats, in seconds since ``zero`` or since the first sample."""
         stamps, rows = np.unique(np.frombuffer(self._stamps, np.int64), return_index=True)
         samples = np.frombuffer(self._samples).reshape(-1, 6)[rows]
         times = (stamps - (stamps[:1] if zero is None else zero)) / SECOND
-        return ImuData(times, samples[:, :3], samples[:, 3:])
+        return ImuSeries(times, samples[:, :3], samples[:, 3:])
 
     def fixes(self, zero: int, frame: LocalFrame, settings: GnssSettings) -> Fixes:
         """In order and without repeats, less those that the settings withhold or do not place."""

@@ -1,4 +1,4 @@
-"""Find planar patches in the points of one pass, by walking an octree from coarse to fine."""
+"""Planar patches in the points of one pass, from an octree walked from coarse to fine, after Pöppl et al."""
 
 from __future__ import annotations
 
@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from msnav.cloud.moments import Fits, fit_planes
+from msnav.cloud.voxels import by_voxel, rows_of, runs
 from msnav.geometry import rotations, so3
 from msnav.geometry.arrays import Array
-from msnav.survey.adjust.cells import Fits, cell_keys, fit_planes, rows_of, runs
-from msnav.survey.adjust.planes import Features
+from msnav.survey.adjust.factors.planes import Features
 from msnav.survey.georeference import Georeferencer
 
 FINEST_M = 0.5
@@ -32,7 +33,7 @@ _VELOCITY_STEP_S = 0.005
 
 
 @dataclass(frozen=True, eq=False)
-class Patches:
+class MapPatches:
     """In ``map``."""
 
     times: Array
@@ -46,15 +47,16 @@ class Patches:
     def __len__(self) -> int:
         return len(self.times)
 
-    def select(self, which: Array) -> Patches:
-        return Patches(*(column[which] for column in vars(self).values()))
+    def select(self, which: Array) -> MapPatches:
+        return MapPatches(*(column[which] for column in vars(self).values()))
 
     @staticmethod
-    def joined(parts: Sequence[Patches]) -> Patches:
+    def joined(parts: Sequence[MapPatches]) -> MapPatches:
         none = [np.zeros((0, *shape)) for shape in ((), (3,), (3, 3), (3,), (2,), (), ())]
-        return Patches(*map(np.concatenate, zip(none, *(vars(part).values() for part in parts), strict=True)))
+        columns = zip(none, *(vars(part).values() for part in parts), strict=True)
+        return MapPatches(*map(np.concatenate, columns))
 
-    def seen_from(self, scanner: Georeferencer) -> Patches:
+    def seen_from(self, scanner: Georeferencer) -> MapPatches:
         """Turn the normals to the scanner, widen the sigmas by the footprint, and drop grazed patches."""
         beams = scanner.place(self.times, np.full((len(self), 3), 1e-9))[0] - self.centres
         ranges = np.linalg.norm(beams, axis=1)
@@ -64,9 +66,8 @@ class Patches:
         axes[:, 0] *= np.sign(cosines)[:, None]
         inside = scanner.place(self.times - _VELOCITY_STEP_S, beams)[1]
         inside &= scanner.place(self.times + _VELOCITY_STEP_S, beams)[1]
-        return replace(self, axes=axes, sigmas=sigmas, ranges=ranges).select(
-            inside & (abs(cosines) > _LEAST_COSINE)
-        )
+        seen = inside & (abs(cosines) > _LEAST_COSINE)
+        return replace(self, axes=axes, sigmas=sigmas, ranges=ranges).select(seen)
 
     def in_scanner(self, scanner: Georeferencer) -> Features:
         centres = scanner.to_scanner(self.times, self.centres)[0]
@@ -86,12 +87,11 @@ def good_thickness(clouds: Sequence[Array]) -> float:
         found.append(spreads[spreads[:, 1] > _LEAST_SPREAD * 2.0 * FINEST_M, 0])
     thicknesses = np.concatenate(found)
     thicknesses = thicknesses[thicknesses > 0.1 * _THICKNESS_M[0]]  # not single profiles, taken at rest
-    return float(
-        np.clip(np.percentile(thicknesses, _GOOD_PLANES) if len(thicknesses) else 0.0, *_THICKNESS_M)
-    )
+    good = np.percentile(thicknesses, _GOOD_PLANES) if len(thicknesses) else 0.0
+    return float(np.clip(good, *_THICKNESS_M))
 
 
-def find_patches(positions: Array, times: Array, thickness: float) -> Patches:
+def find_patches(positions: Array, times: Array, thickness: float) -> MapPatches:
     """A cell whose points make a plane gives a patch, and any other is split."""
     points, keys = _sorted(positions, times)
     limit, found = _THICKEST * thickness, []
@@ -105,20 +105,17 @@ def find_patches(positions: Array, times: Array, thickness: float) -> Patches:
         found.append(_patches(Fits(*(column[planar] for column in fits)), thickness))
         rest = rows_of(spans[~planar])[0]
         points, keys = points[rest], keys[rest]
-    return Patches.joined(found)
+    return MapPatches.joined(found)
 
 
 def _sorted(positions: Array, times: Array) -> tuple[Array, Array]:
-    keys = cell_keys(positions @ GRID_FROM_MAP.T, FINEST_M, LEVELS)
-    order = np.argsort(keys)
-    return np.column_stack((positions, times)).take(order, axis=0), keys[order]
+    order, keys = by_voxel(positions @ GRID_FROM_MAP.T, FINEST_M, LEVELS, stable=False)
+    return np.column_stack((positions, times)).take(order, axis=0), keys
 
 
-def _patches(fits: Fits, thickness: float) -> Patches:
+def _patches(fits: Fits, thickness: float) -> MapPatches:
     spreads, paces = fits.spreads[:, 1:], np.zeros((len(fits.counts), 3))
     paces[:, 1:] = so3.rotate(fits.axes[:, 1:], fits.covariances[:, 3, :3]) / spreads**2
     scatter = np.maximum(fits.spreads[:, 0], thickness)
     sigmas = scatter * np.sqrt(1.0 / fits.counts + _ROUGHNESS_BIAS**2)
-    return Patches(
-        fits.means[:, 3], fits.means[:, :3], fits.axes, paces, spreads, sigmas, np.zeros(len(sigmas))
-    )
+    return MapPatches(fits.means[:, 3], fits.means[:, :3], fits.axes, paces, spreads, sigmas, 0.0 * sigmas)

@@ -1,14 +1,19 @@
-"""How good a cloud is, judged by itself: how thin its planes are, and how well its passes agree in height."""
+"""How good a cloud is, judged by itself: how thin its planes are, and how well its passes agree in height.
+
+The 0.25 m voxels and the 5 % trim are those of Pöppl et al. (docs/references.md).
+"""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from msnav.cloud.moments import fit_planes
+from msnav.cloud.voxels import by_voxel, rows_of, runs
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
-from msnav.survey.adjust.cells import cell_keys, fit_planes, rows_of, runs
 from msnav.survey.adjust.store import Points
 from msnav.survey.georeference import Georeferencer
 
@@ -68,9 +73,8 @@ class Sample:
 
 def plane_distances(points: Array) -> Array:
     """Of (n, 4) points with times. Every voxel with enough points counts, planar or not."""
-    keys = cell_keys(np.ascontiguousarray(points[:, :3]), VOXEL_M, 0)
-    order = np.argsort(keys)
-    points, spans = points.take(order, axis=0), runs(keys[order], _FEWEST_POINTS)
+    order, keys = by_voxel(points[:, :3], VOXEL_M, stable=False)
+    points, spans = points.take(order, axis=0), runs(keys, _FEWEST_POINTS)
     fits, (rows, voxels) = fit_planes(points, spans), rows_of(spans)
     offsets = points.take(rows, axis=0) - fits.means.take(voxels, axis=0)
     return np.einsum("ni,ni->n", offsets[:, :3], fits.axes[:, 0].take(voxels, axis=0)).astype(np.float32)
@@ -78,10 +82,9 @@ def plane_distances(points: Array) -> Array:
 
 def pass_differences(points: Array) -> tuple[Array, Array]:
     """For each square of bare ground, each pass's own plane gives a height at the square's middle."""
-    keys = cell_keys(points[:, :3] * (1.0, 1.0, 0.0), _GROUND_CELL_M, 0)
-    order = np.argsort(points[:, 3], kind="stable")
-    order = order[np.argsort(keys[order], kind="stable")]
-    points, keys = points.take(order, axis=0), keys[order]
+    by_time = np.argsort(points[:, 3], kind="stable")
+    order, keys = by_voxel(points[by_time, :2], _GROUND_CELL_M)
+    points = points.take(by_time[order], axis=0)
     visits = np.cumsum((np.diff(keys, prepend=-1) != 0) | (np.diff(points[:, 3], prepend=0.0) > _PASS_GAP_S))
     spans = runs(visits, _FEWEST_POINTS)
     fits = fit_planes(points, spans)
@@ -106,10 +109,7 @@ def _rms(values: Array) -> float | None:
 def _in_sample(positions: Array, share: float) -> Array:
     rows, count = np.empty(len(positions), np.int64), 0
     for i in range(len(positions)):
-        x, y = (
-            np.int64(np.floor(positions[i, 0] / _COLUMN_M)),
-            np.int64(np.floor(positions[i, 1] / _COLUMN_M)),
-        )
+        x, y = math.floor(positions[i, 0] / _COLUMN_M), math.floor(positions[i, 1] / _COLUMN_M)
         # Multiples of two irrational numbers, which spread the chosen columns evenly.
         if (x * 3242174889 + y * 2447445414) & 0xFFFFFFFF < share * 2.0**32:
             rows[count] = i

@@ -1,5 +1,6 @@
 """Levenberg-Marquardt on SuperLU's sparse factorisation.
 
+With J and r the whitened Jacobian and residuals, a step solves (J' J + damping I) step = -J' r.
 Factorising is the dear part, so a factorisation is kept, and serves the following steps as the
 preconditioner of conjugate gradients for as long as those converge in a few rounds.
 """
@@ -69,14 +70,14 @@ def minimise(linearise: Callable[[State], System], state: State, scales: Array, 
     system, damping, settled = linearise(state), _LEAST_DAMPING, False
     factors = Factorisation(system, state)
     for _ in range(_MOST_STEPS):
-        pull = -(system.jacobian.T @ system.residuals)
-        step = _refined(system, pull, damping, factors)
+        descent = -(system.jacobian.T @ system.residuals)
+        step = _refined(system, descent, damping, factors)
         if step is None:
             del factors  # free it before the next is made
             factors = Factorisation(system, state, damping)
-            step = factors.solve(pull)
+            step = factors.solve(descent)
         trial = state.moved(scales * step)
-        tried, settled = linearise(trial), abs(step @ pull) < max(enough * system.cost, _NEGLIGIBLE)
+        tried, settled = linearise(trial), abs(step @ descent) < max(enough * system.cost, _NEGLIGIBLE)
         if tried.cost < system.cost:
             state, system, damping = trial, tried, max(damping / _DAMPING_GROWTH, _LEAST_DAMPING)
         else:
@@ -86,19 +87,19 @@ def minimise(linearise: Callable[[State], System], state: State, scales: Array, 
     return Minimum(state, system, factors, settled)
 
 
-def _refined(system: System, pull: Array, damping: float, factors: Factorisation) -> Array | None:
+def _refined(system: System, descent: Array, damping: float, factors: Factorisation) -> Array | None:
     """The step by preconditioned conjugate gradients, or None if the factorisation is too stale for it."""
-    step, left = np.zeros_like(pull), pull.copy()
-    direction, before = np.zeros_like(pull), 1.0
+    step, residual = np.zeros_like(descent), descent.copy()
+    direction, before = np.zeros_like(descent), 1.0
     for _ in range(_MOST_CG_ROUNDS):
-        guess = factors.solve(left)
-        energy = float(left @ guess)
-        if energy <= _CG_TOLERANCE * (step @ pull):
+        preconditioned = factors.solve(residual)
+        energy = float(residual @ preconditioned)
+        if energy <= _CG_TOLERANCE * (step @ descent):
             return step
-        direction, before = guess + energy / before * direction, energy
-        pushed = system.jacobian.T @ (system.jacobian @ direction) + damping * direction
-        length = energy / (direction @ pushed)
-        step, left = step + length * direction, left - length * pushed
+        direction, before = preconditioned + energy / before * direction, energy
+        product = system.jacobian.T @ (system.jacobian @ direction) + damping * direction
+        length = energy / (direction @ product)
+        step, residual = step + length * direction, residual - length * product
     return None
 
 

@@ -1,5 +1,9 @@
 """The continuous trajectory: uniform cubic B-splines, Euclidean for position and cumulative for attitude.
 
+With B_j the four basis functions at t, and C_j the sum of those from j on,
+
+    p(t) = sum B_j p_j,    R(t) = R_0 prod Exp(C_j Log(R_(j-1)' R_j))
+
 Times are in seconds. A control point has six unknowns: a shift, then a turn about the axes of ``map``.
 """
 
@@ -87,7 +91,7 @@ class Spline:
 
     def attitude(self, basis: Basis) -> Attitude:
         """By the recursion of Sommer et al. (CVPR 2020), with the turns taken in ``map``."""
-        shares, speeds, pulls = map(_cumulative, basis.weights)
+        shares, share_rates, share_accels = map(_cumulative, basis.weights)
         rotations = self._matrices[basis.first]
         rates, accelerations = np.zeros((2, len(rotations), 3))
         turns, spins = np.zeros((2, ORDER, len(rates), 3, 3))
@@ -99,9 +103,9 @@ class Spline:
             rotations, rates = rotations @ factor, so3.unrotate(factor, rates)
             local = shares[:, j, None, None] * so3.right_jacobian(part) @ by_knot
             turn = rotations @ local
-            spin = rotations @ (so3.skew(rates) @ local + speeds[:, j, None, None] * by_knot)
-            gained = speeds[:, j, None] * steps
-            accelerations = so3.unrotate(factor, accelerations) + pulls[:, j, None] * steps
+            spin = rotations @ (so3.skew(rates) @ local + share_rates[:, j, None, None] * by_knot)
+            gained = share_rates[:, j, None] * steps
+            accelerations = so3.unrotate(factor, accelerations) + share_accels[:, j, None] * steps
             rates, accelerations = rates + gained, accelerations + np.cross(rates, gained)
             for jacobians, change in ((turns, turn), (spins, spin)):
                 jacobians[j] -= change

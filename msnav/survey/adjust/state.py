@@ -70,9 +70,8 @@ class State:
         return self.spline.basis(times + np.interp(times, nodes, self.drifts[:, CLOCK]))
 
     def moved(self, step: Array) -> State:
-        knots, drifts, constants, planes = np.split(
-            step, (self.first_drift, self.first_constant, self.first_plane)
-        )
+        edges = self.first_drift, self.first_constant, self.first_plane
+        knots, drifts, constants, planes = np.split(step, edges)
         return State(
             self.spline.moved(knots),
             self.drifts + drifts.reshape(self.drifts.shape),

@@ -1,4 +1,8 @@
-"""A thinned copy of the scanner's points on disk, so that each round need not read the recording again."""
+"""A thinned copy of the scanner's points on disk, so that each round need not read the recording again.
+
+``cloud.store`` cannot serve here. It holds placed centroids by tile, whereas each round of the adjustment
+places single returns anew from the scanner's frame, reads them by time, and measures their noise.
+"""
 
 from __future__ import annotations
 
@@ -43,7 +47,7 @@ class Points(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Chunk:
+class ScanChunk:
     path: Path
     start: float
 
@@ -56,16 +60,18 @@ class Chunk:
 
 
 @dataclass(frozen=True)
-class Store:
+class ScanStore:
     kind: Kind
-    chunks: list[Chunk]
+    chunks: list[ScanChunk]
     count: int  # of the points before thinning
 
 
-def store_points(blocks: Iterable[Points], settings: LidarSettings, duration: float, folder: Path) -> Store:
+def store_points(
+    blocks: Iterable[Points], settings: LidarSettings, duration: float, folder: Path
+) -> ScanStore:
     """Thin at random, to about an even density on the ground."""
     kind, count, before = None, 0, -np.inf
-    chunks: dict[int, Chunk] = {}
+    chunks: dict[int, ScanChunk] = {}
     nearest, farthest = settings.min_range_m, min(settings.max_range_m, _FARTHEST_M)
     for times, points, _ in blocks:
         count += len(points)
@@ -82,11 +88,11 @@ def store_points(blocks: Iterable[Points], settings: LidarSettings, duration: fl
         kept = kept[(times[kept] >= 0.0) & (times[kept] <= duration)]
         numbers = (times[kept] / _CHUNK_S).astype(int)
         for number in np.flatnonzero(np.bincount(numbers)).tolist():
-            chunk = chunks.setdefault(number, Chunk(folder / f"{number}.points", number * _CHUNK_S))
+            chunk = chunks.setdefault(number, ScanChunk(folder / f"{number}.points", number * _CHUNK_S))
             rows = kept[numbers == number]
             with chunk.path.open("ab") as file:
                 file.write(np.column_stack((points[rows], times[rows] - chunk.start)).astype(np.float32).data)
-    return Store(kind or SPINNING, [chunks[number] for number in sorted(chunks)], count)
+    return ScanStore(kind or SPINNING, [chunks[number] for number in sorted(chunks)], count)
 
 
 @kernel

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from msnav.geometry.arrays import Array
-from msnav.survey.adjust.rows import Factor, Rows
+from msnav.survey.adjust.factors.residuals import Factor, Residuals
 from msnav.survey.adjust.state import State
 
 CAUCHY_SIGMAS = 4.0  # a measurement that misses by this, over all its components, has half its weight
@@ -37,7 +37,10 @@ class System:
 
 
 def linearise(factors: Iterable[Factor], state: State, scales: Array, gains: Mapping[str, Array]) -> System:
-    """``gains`` are factors on the sigmas of a group's components. A scale of zero fixes an unknown."""
+    """``gains`` are factors on the sigmas of a group's components. A scale of zero fixes an unknown.
+
+    A chi-square s has the Cauchy loss c^2 log(1 + s / c^2), and the weight 1 / (1 + s / c^2).
+    """
     jacobians, residuals, groups, cost, first = [], [], {}, 0.0, 0
     for rows in (rows for factor in factors for rows in factor.rows(state)):
         sigmas = np.maximum(rows.sigmas * gains.get(rows.name, 1.0), rows.least_sigma)
@@ -51,15 +54,13 @@ def linearise(factors: Iterable[Factor], state: State, scales: Array, gains: Map
         jacobians.append(_jacobian(rows, whitening, scales))
         residuals.append((whitening * rows.residuals).ravel())
         place, usual = slice(first, first + sigmas.size), sigmas.sum(axis=0) / max(len(sigmas), 1)
-        least_gain = (
-            rows.least_sigma / np.percentile(rows.sigmas, 90, axis=0) if rows.least_sigma else np.zeros(1)
-        )
+        least_gain = rows.least_sigma / np.percentile(rows.sigmas, 90, 0) if rows.least_sigma else np.zeros(1)
         groups[rows.name] = Group(place, rows.residuals, weights, rows.times, usual, least_gain)
         cost, first = cost + float(squares.sum()), first + sigmas.size
     return System(sparse.vstack(jacobians, format="csr"), np.concatenate(residuals), cost, groups)
 
 
-def _jacobian(rows: Rows, whitening: Array, scales: Array) -> sparse.csr_matrix:
+def _jacobian(rows: Residuals, whitening: Array, scales: Array) -> sparse.csr_matrix:
     edges = np.cumsum([0, *(block.values.shape[-1] for block in rows.blocks)])
     shape = (*whitening.shape, edges[-1])
     columns, values = np.empty(shape, np.int32), np.empty(shape)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -11,19 +12,19 @@ from scipy.linalg import block_diag
 from msnav.geometry.arrays import Array
 from msnav.ins.error_model import DEG_PER_HOUR, MICRO_G
 from msnav.survey.adjust import state as unknowns
-from msnav.survey.adjust.antennas import Antennas
-from msnav.survey.adjust.calibration import Calibration, Evidence, SurveySettings
-from msnav.survey.adjust.inertial import Inertial
+from msnav.survey.adjust.calibration import Evidence, RigCalibration, SurveySettings
+from msnav.survey.adjust.factors.antennas import Antennas
+from msnav.survey.adjust.factors.inertial import Inertial
+from msnav.survey.adjust.factors.planes import Planes, Ties
+from msnav.survey.adjust.factors.priors import ClockPrior, Constants, Drifts, Smoothness
+from msnav.survey.adjust.factors.residuals import Factor
+from msnav.survey.adjust.factors.wheels import SLIP_SIGMAS, Wheels
 from msnav.survey.adjust.noise import estimate_gains
 from msnav.survey.adjust.observations import Survey
-from msnav.survey.adjust.planes import Planes, Ties
-from msnav.survey.adjust.priors import Clock, Constants, Drifts, Smoothness
-from msnav.survey.adjust.rows import Factor
 from msnav.survey.adjust.solver import minimise
 from msnav.survey.adjust.spline import ORDER, Spline
 from msnav.survey.adjust.state import CALIBRATION, CLOCK, State
 from msnav.survey.adjust.system import Group, linearise
-from msnav.survey.adjust.wheels import SLIP_SIGMAS, Wheels
 
 _KNOT_SCALES = np.repeat((1.0, 0.1), 3)  # metres and radians that the solver's damping treats alike
 _ENOUGH = 1e-4  # of the cost: a smaller gain is not worth another step
@@ -37,7 +38,7 @@ class Window:
     sensor_sigmas: Array  # the prior of the constants before the calibration
     clock_sigma: float
     state: State
-    calibration: Calibration
+    calibration: RigCalibration
     gains: dict[str, Array] = field(default_factory=dict)  # factors on the sigmas of each kind of measurement
     ties: Ties | None = None
     # What the last solution found:
@@ -62,7 +63,7 @@ class Window:
         planes = [Planes(self.ties, calibration.given_rotation)] if self.ties else []
         return [*self.factors, prior, *planes]
 
-    def with_calibration(self, calibration: Calibration) -> Window:
+    def with_calibration(self, calibration: RigCalibration) -> Window:
         return replace(self, calibration=calibration, state=self.state.calibrated(calibration.values))
 
     def with_ties(self, ties: Ties, planes: Array) -> Window:
@@ -72,7 +73,7 @@ class Window:
 def open_window(
     survey: Survey,
     settings: SurveySettings,
-    calibration: Calibration,
+    calibration: RigCalibration,
     core: tuple[float, float],
     margin: float,
 ) -> Window:
@@ -95,7 +96,7 @@ def open_window(
     if settings.vehicle.wheeled:
         factors.append(Wheels(spline, span, settings.vehicle.sideslip_deg))
     if clock_sigma := settings.imu.clock_sigma_s:
-        factors.append(Clock(clock_sigma))
+        factors.append(ClockPrior(clock_sigma))
     state = State(spline, drifts, constants)
     return Window(span, core, factors, _sensor_sigmas(settings), clock_sigma, state, calibration)
 
@@ -103,9 +104,8 @@ def open_window(
 def solve(window: Window) -> Window:
     """Minimise, then judge the sigmas by the residuals, for the next time."""
     factors, scales, calibration = window.all_factors, window.scales, window.calibration
-    found = minimise(
-        lambda state: linearise(factors, state, scales, window.gains), window.state, scales, _ENOUGH
-    )
+    linearised = partial(linearise, factors, scales=scales, gains=window.gains)
+    found = minimise(linearised, window.state, scales, _ENOUGH)
     gains = estimate_gains(found.system, found.factors, window.gains)
     changes = [abs(np.log(gain / window.gains.get(name, 1.0))).max() for name, gain in gains.items()]
     evidence = None

@@ -1,4 +1,7 @@
-"""The adjustment from start to end: GNSS and IMU first, then planes, until the calibration stands still."""
+"""The adjustment from start to end: GNSS and IMU first, then planes, until the calibration stands still.
+
+The steps and the stopping rule follow Pöppl et al. (docs/references.md).
+"""
 
 from __future__ import annotations
 
@@ -12,13 +15,13 @@ from functools import partial
 import numpy as np
 
 from msnav.geometry.trajectory import Trajectory
-from msnav.survey.adjust.calibration import SETTLED, Calibration, SurveySettings
+from msnav.survey.adjust.calibration import SETTLED, RigCalibration, SurveySettings
+from msnav.survey.adjust.factors.planes import Ties
 from msnav.survey.adjust.matching import Slack, match
 from msnav.survey.adjust.network import Network
 from msnav.survey.adjust.observations import Baselines, Survey, check_baselines
-from msnav.survey.adjust.patches import Patches, find_patches, good_thickness
-from msnav.survey.adjust.planes import Ties
-from msnav.survey.adjust.store import Chunk, Store
+from msnav.survey.adjust.patches import MapPatches, find_patches, good_thickness
+from msnav.survey.adjust.store import ScanChunk, ScanStore
 from msnav.survey.cluster import Pool, require_shared
 from msnav.survey.georeference import Georeferencer
 
@@ -56,7 +59,7 @@ class Adjustment:
         return self.joint or self.gnss_imu
 
     @property
-    def calibration(self) -> Calibration:
+    def calibration(self) -> RigCalibration:
         return self.best.calibration
 
     @property
@@ -71,7 +74,7 @@ def adjust_gnss_imu(
 ) -> Adjustment:
     sigmas = settings.adjust.lever_arm_sigma_m, settings.adjust.second_lever_arm_sigma_m
     fixes, baselines = check_baselines(survey, settings.gnss, not any(sigmas), counts)
-    calibration = Calibration.from_settings(settings, bool(fixes.antennas.any()), scanner)
+    calibration = RigCalibration.from_settings(settings, bool(fixes.antennas.any()), scanner)
     network = Network.of(replace(survey, fixes=fixes), settings, calibration).settled(pool)
     adjustment = Adjustment(network, baselines)
     if not network.converged:
@@ -84,8 +87,8 @@ def adjust_gnss_imu(
 
 def add_planes(
     adjustment: Adjustment,
-    store: Store,
-    control: Patches,
+    store: ScanStore,
+    control: MapPatches,
     pool: Pool,
     progress: Callable[[float], None] = lambda share: None,
 ) -> Adjustment:
@@ -100,7 +103,7 @@ def add_planes(
             patches, thickness = _extract(store, scanner, pool)
             rules = scanner, _slack(network, thickness), store.kind.thinning
             # Control waits until the passes agree, as only then can narrow gates keep out what has moved.
-            ties = match(patches, control if matchings else Patches.joined([]), *rules)
+            ties = match(patches, control if matchings else MapPatches.joined([]), *rules)
             waiting = not matchings and len(control) > 0
             if waiting and len(ties.anchors) < FEWEST_PLANES:
                 ties, waiting = match(patches, control, *rules), False
@@ -109,15 +112,13 @@ def add_planes(
             network, matchings = network.tied(ties), matchings + 1
         network = network.settled(pool)
         moved = abs(network.calibration.values - before.values)
-        rounds.append(
-            Round(len(ties.anchors), len(ties.features), math.degrees(moved[:3].max()), moved[3:].max())
-        )
+        turned = math.degrees(moved[:3].max())
+        rounds.append(Round(len(ties.anchors), len(ties.features), turned, moved[3:].max()))
         shift = _shift(ties, scanner, network.trajectory, network.calibration)
         stale = waiting or (matchings < _MOST_MATCHINGS and shift > _STALE * thickness)
         if not stale and network.converged and (moved < SETTLED).all():
-            return replace(
-                adjustment, joint=network.joined(ties, pool), ties=ties, rounds=rounds, failure=None
-            )
+            joint = network.joined(ties, pool)
+            return replace(adjustment, joint=joint, ties=ties, rounds=rounds, failure=None)
     failure = (
         f"The adjustment on planes did not converge in {MOST_ROUNDS} rounds, so the GNSS/IMU result is kept. "
         "Check lidar.body_from_lidar and the scanner's clock, or fix a part of the calibration."
@@ -140,7 +141,7 @@ def _slack(network: Network, thickness: float) -> Slack:
     return Slack(_SLACK_M + 2.0 * sigmas[3:].max(), 2.0 * sigmas[:3].max(), _LEAST_SLACK * thickness, good)
 
 
-def _extract(store: Store, scanner: Georeferencer, pool: Pool) -> tuple[Patches, float]:
+def _extract(store: ScanStore, scanner: Georeferencer, pool: Pool) -> tuple[MapPatches, float]:
     """The patches of the whole survey, and the thickness of a good plane."""
     block_s, clouds = store.kind.block_s, []
     for chunk in store.chunks[:: max(len(store.chunks) // _THICKNESS_SAMPLES, 1)]:
@@ -148,26 +149,24 @@ def _extract(store: Store, scanner: Georeferencer, pool: Pool) -> tuple[Patches,
         positions, placed = scanner.place(*blocks[len(blocks) // 2][:2])
         clouds.append(positions[placed])
     thickness = good_thickness(clouds)
-    return Patches.joined(
-        pool.map(partial(_patches_of, scanner, block_s, thickness), store.chunks)
-    ), thickness
+    found = pool.map(partial(_patches_of, scanner, block_s, thickness), store.chunks)
+    return MapPatches.joined(found), thickness
 
 
-def _patches_of(scanner: Georeferencer, block_s: float, thickness: float, chunk: Chunk) -> Patches:
+def _patches_of(scanner: Georeferencer, block_s: float, thickness: float, chunk: ScanChunk) -> MapPatches:
     require_shared(chunk.path)
     found = []
     for times, points, _ in chunk.blocks(block_s):
         positions, placed = scanner.place(times, points)
         found.append(find_patches(positions[placed], times[placed], thickness))
-    return Patches.joined(found).seen_from(scanner)
+    return MapPatches.joined(found).seen_from(scanner)
 
 
-def _shift(ties: Ties, then: Georeferencer, trajectory: Trajectory, calibration: Calibration) -> float:
+def _shift(ties: Ties, then: Georeferencer, trajectory: Trajectory, calibration: RigCalibration) -> float:
     """How far most features have moved against the others of their plane, since they were matched."""
     times, centres = ties.features.times, ties.features.vectors[:, 0]
     now = Georeferencer(trajectory, calibration.body_from_scanner)
-    moves = np.sum(
-        (now.place(times, centres)[0] - then.place(times, centres)[0]) * ties.axes[ties.planes, 0], 1
-    )
+    shifts = now.place(times, centres)[0] - then.place(times, centres)[0]
+    moves = np.sum(shifts * ties.axes[ties.planes, 0], axis=1)
     common = np.where(ties.fixed, 0.0, np.bincount(ties.planes, moves) / np.bincount(ties.planes))
     return float(np.percentile(abs(moves - common[ties.planes]), 95))

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from msnav.cloud.correction import Correction
+from msnav.cloud.store import TileStore
+from msnav.cloud.voxels import SLICE_S
 from msnav.geometry.arrays import Array
-from msnav.survey.align.correction import Correction
-from msnav.survey.align.course import Course
-from msnav.survey.align.store import Store
-from msnav.survey.align.voxels import SLICE_S
+from msnav.survey.align.trajectory import RunPath
 
 SECTION_M = 0.75  # thin: the prior, not this length, decides how far the evidence is pooled
 _SECTION_S = (0.02, 0.25)
@@ -39,18 +39,17 @@ def jump_times(seconds: Array, jumps: Array) -> tuple[float, ...]:
     return tuple(seconds[spans_of(jumps)].mean(axis=1).tolist())
 
 
-def path_of(run: Course, store: Store, knots: Array) -> Array:
+def path_of(run: RunPath, store: TileStore, knots: Array) -> Array:
     """The times at which a correction is stated: the knots, and the trajectory's samples along the cloud."""
     first, last = np.searchsorted(run.seconds, store.span)
     return np.union1d(run.seconds[max(first - 1, 0) : last + 1], np.r_[knots, store.span])
 
 
-def sections_of(run: Course, store: Store) -> Array:
+def sections_of(run: RunPath, store: TileStore) -> Array:
     """Even steps of time, wherever there are points."""
     (first, last), busy = store.span, store.seconds
-    lengths = np.linalg.norm(
-        run.places_at(busy + 0.5 * SLICE_S) - run.places_at(busy - 0.5 * SLICE_S), axis=1
-    )
+    before, after = (run.places_at(busy + side * SLICE_S) for side in (-0.5, 0.5))
+    lengths = np.linalg.norm(after - before, axis=1)
     step = np.clip(SECTION_M * SLICE_S / max(np.percentile(lengths, 75), 1e-9), *_SECTION_S)
     seconds = np.linspace(first, last, max(round((last - first) / step), _FEWEST_SECTIONS) + 1)
     following = busy[np.minimum(np.searchsorted(busy, seconds - SLICE_S), len(busy) - 1)]

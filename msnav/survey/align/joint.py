@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from msnav.cloud.correction import Correction, interpolate
+from msnav.cloud.store import VOXELS_M, TileStore
 from msnav.geometry.arrays import Array
 from msnav.survey.align import matching
-from msnav.survey.align.correction import Correction, interpolate
-from msnav.survey.align.course import Course
+from msnav.survey.align.executor import Executor
 from msnav.survey.align.fit import Fit, jump_times, path_of, sections_of
-from msnav.survey.align.rounds import Rounds
 from msnav.survey.align.smoother import Smoother
 from msnav.survey.align.steps import find_steps
-from msnav.survey.align.store import VOXELS_M, Store
+from msnav.survey.align.trajectory import RunPath
 
 _STEP_DOUBT, _STEP_DOUBT_M = 0.03, 0.003  # of a jump that the trajectory shows: a share, and at least
 _SECTION_NOISE_M = 0.001  # an error that all of a section's matches share, so that their number does not tell
@@ -22,7 +22,7 @@ _SHORTEST_ARM_M = 10.0
 
 
 @dataclass(frozen=True)
-class Stage:
+class PyramidStage:
     finest: int  # the level; all coarser ones are matched too
     slack_m: float  # how far off a match may be and still count
     most_rounds: int
@@ -31,17 +31,19 @@ class Stage:
 
 # The first reaches about 2 m, and is too coarse to see sleepers, whose even spacing would offer false fits.
 STAGES = (
-    Stage(3, 0.6, 4),
-    Stage(2, 0.15, 4),
-    Stage(1, 0.04, 5, True),
-    Stage(0, 0.01, 3, True),
-    Stage(0, 0.003, 6, True),
+    PyramidStage(3, 0.6, 4),
+    PyramidStage(2, 0.15, 4),
+    PyramidStage(1, 0.04, 5, True),
+    PyramidStage(0, 0.01, 3, True),
+    PyramidStage(0, 0.003, 6, True),
 )
 
 
 class _Problem:
-    def __init__(self, run: Course, source: Store, references: list[Store], rounds: Rounds) -> None:
-        self._source, self._references, self._rounds = source, references, rounds
+    def __init__(
+        self, run: RunPath, source: TileStore, references: list[TileStore], executor: Executor
+    ) -> None:
+        self._source, self._references, self._executor = source, references, executor
         self.seconds, self._arm = sections_of(run, source), max(run.range_m, _SHORTEST_ARM_M)
         self.units = np.repeat((1.0, self._arm), 3)
         self._path = path_of(run, source, self.seconds)
@@ -58,7 +60,7 @@ class _Problem:
         total = interpolate(self._path, self.seconds, values / self.units) + self._undone
         return Correction(self._path, total, self._places)
 
-    def match(self, values: Array, spreads: Array, stage: Stage) -> Array:
+    def match(self, values: Array, covariances: Array, stage: PyramidStage) -> Array:
         source = self._source.corrected(self.correction(values))
         levels, edges = range(stage.finest, len(VOXELS_M) - 1), 0.5 * (self.seconds[1:] + self.seconds[:-1])
 
@@ -68,40 +70,43 @@ class _Problem:
                 if others := [store.view(tile, levels) for store in self._references if store.reaches(tile)]:
                     view = source.view(tile, range(stage.finest, len(VOXELS_M)))
                     first, last = np.searchsorted(edges, source.span_in(tile)).tolist()
-                    part = edges[first:last], spreads[first : last + 1], stage.slack_m, self._arm
+                    part = edges[first:last], covariances[first : last + 1], stage.slack_m, self._arm
                     found.append((first, matching.Task(view, others, levels, first, *part)))
             return found
 
-        return self._rounds.summed(matching.match_tile, tasks, np.zeros((len(values), matching.SUMS)))
+        return self._executor.summed(matching.match_tile, tasks, np.zeros((len(values), matching.SUMS)))
 
 
 def _capped(information: Array, gradient: Array) -> tuple[Array, Array]:
+    """Add the error s that a section's matches share: the information L becomes (L^-1 + s^2 I)^-1."""
     gain = np.linalg.inv(np.eye(6) + information * _SECTION_NOISE_M**2)
     return gain @ information, (gain @ gradient[:, :, None])[:, :, 0]
 
 
-def align_jointly(run: Course, source: Store, references: list[Store], rounds: Rounds, share: float) -> Fit:
-    problem = _Problem(run, source, references, rounds)
+def align_jointly(
+    run: RunPath, source: TileStore, references: list[TileStore], executor: Executor, share: float
+) -> Fit:
+    problem = _Problem(run, source, references, executor)
     count = len(problem.seconds)
-    nothing, spreads = np.zeros((count, 6)), np.zeros((count, 6, 6))
-    solution = problem.smoother.solve(spreads, nothing, nothing, learn=False)
+    nothing, covariances = np.zeros((count, 6)), np.zeros((count, 6, 6))
+    posterior = problem.smoother.solve(covariances, nothing, nothing, learn=False)
     for stage in STAGES:
         for _ in range(stage.most_rounds):
-            rounds.begin(share * 0.17 / 2**stage.finest)
-            sums = problem.match(solution.values, spreads, stage)
-            before = solution.values
-            solution = problem.smoother.solve(*_capped(*matching.information(sums)), before, stage.learns)
-            moved = solution.values - before
-            spreads = solution.covariances + moved[:, :, None] * moved[:, None, :]
-            sigmas = np.sqrt(np.diagonal(solution.covariances, axis1=1, axis2=2))
+            executor.begin(share * 0.17 / 2**stage.finest)
+            sums = problem.match(posterior.values, covariances, stage)
+            before, equations = posterior.values, _capped(*matching.normal_equations(sums))
+            posterior = problem.smoother.solve(*equations, before, stage.learns)
+            moved = posterior.values - before
+            covariances = posterior.covariances + moved[:, :, None] * moved[:, None, :]
+            sigmas = np.sqrt(np.diagonal(posterior.covariances, axis1=1, axis2=2))
             change = float((np.abs(moved) - 0.5 * sigmas).max())
             if change < 0.5 * stage.slack_m:
                 break
     return Fit(
-        problem.correction(solution.values),
+        problem.correction(posterior.values),
         problem.seconds,
-        solution.covariances / np.outer(problem.units, problem.units),
-        sums[:, -1],
-        jump_times(problem.seconds, solution.jumps | (problem.step_sizes > 0)),
+        posterior.covariances / np.outer(problem.units, problem.units),
+        sums[:, matching.MATCHES],
+        jump_times(problem.seconds, posterior.jumps | (problem.step_sizes > 0)),
         change,
     )

@@ -1,8 +1,14 @@
-"""Point-to-plane matches between two clouds in one tile, summed into each section's information matrix.
+"""Point-to-plane matches between two clouds in one tile, summed into each section's normal equations.
 
-Both clouds are smoothed alike around the same place, and a match is the offset between the two means along
-the normal that they share. Curvature then cancels, and no point is drawn to the other cloud's scan lines.
-A pole gives a match across each of its two thin sides.
+Both clouds are smoothed alike around the same core point, and a match is the offset between the two means
+along the normal that they share. Curvature then cancels, and no point is drawn to the other cloud's scan
+lines. A pole gives a match across each of its two thin sides. The model of a match is
+
+    z = n . (reference mean - source mean) = h x + v,    h = [n, a x n],    var(v) = R
+
+with n the unit normal, and a the source's mean less the vehicle's place, over ``Task.arm_m``. The unknown x
+(6,) is what remains of the section's correction: a shift, and a rotation vector times ``Task.arm_m``, so that
+all six are in metres. A section's information matrix is sum(w h' h), and its gradient is sum(w h' z).
 """
 
 from __future__ import annotations
@@ -13,10 +19,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import convolve1d
 
+from msnav.cloud.moments import diagonalise, neighbourhoods
+from msnav.cloud.store import VOXELS_M, TileView
+from msnav.cloud.voxels import TIME
+from msnav.geometry.algebra import Vec, cross, dot, plus, store, take
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
-from msnav.survey.align import voxels
-from msnav.survey.align.store import VOXELS_M, View
+from msnav.geometry.so3 import rotate, transposed
 
 RADIUS_VOXELS = 3.0
 _SAME_VISIT_S = 5.0  # a run's points further apart in time are from another passage
@@ -40,114 +49,113 @@ _SHADOW_DEPTH = 0.8  # in thicknesses, of a step's foot below the plane through 
 _LOW_STEP = 0.1  # of the radius: the thickness up to which that holds
 _USUAL_RADII = 3.0  # over which the two clouds' usual ratio of densities is taken
 _FINEST_CORES = 2  # closer cores than this level's would only repeat each other
-# A row of matches: the core's number, the normal, the source's normal less it, the offset, its variance,
-# and the surface's thickness.
-# A row of sums: the two 6x6 matrices that `information` takes, the gradient, and the number of matches.
-SUMS = 36 + 36 + 6 + 1
+# A match: the number of its core, n, the source's own normal less n, z in m, R in m^2, and the surface's RMS
+# thickness in m, which is zero for a pole.
+_MATCH = np.dtype("i8, 3f8, 3f8, f8, f8, f8")
+_MATCH.names = ("core", "normal", "tilt", "offset", "variance", "thickness")
+# Where these begin in a section's row of sums: sum(w h' h), the same with the tilt in place of n,
+# sum(w h' z), and the sum of the robust weights.
+_INFORMATION, _TILT_INFORMATION, _GRADIENT, MATCHES, SUMS = 0, 36, 72, 78, 79
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    source: View
-    references: list[View]
+    source: TileView
+    references: list[TileView]
     levels: range
     first_section: int
     edges: Array  # (n - 1,) the times between this tile's sections
-    spreads: Array  # (n, 6, 6) how far each section may yet be from its place
-    slack_m: float  # the same, for all directions
+    covariances: Array  # (n, 6, 6) P in m^2: how far each section may yet be from its place
+    slack_m: float  # a further sigma in all directions, which shrinks from stage to stage
     arm_m: float  # turns count as the shift that they cause this far away, so that all six are metres
 
 
 @kernel
-def _between(moments: Array, u: Array, v: Array) -> float:
-    """u' C v, for a row of moments."""
-    xx, xy, xz, yy, yz, zz = moments[5], moments[6], moments[7], moments[8], moments[9], moments[10]
-    x, y, z = u[0], u[1], u[2]
-    return (
-        v[0] * (xx * x + xy * y + xz * z)
-        + v[1] * (xy * x + yy * y + yz * z)
-        + v[2] * (xz * x + yz * y + zz * z)
-    )
+def _covariance(c: Array, u: Vec, v: Vec) -> float:
+    """u' C v: the covariance between two directions."""
+    return dot(u, (dot(take(c[0], 0), v), dot(take(c[1], 0), v), dot(take(c[2], 0), v)))
 
 
 @kernel
-def _compare(ours: Array, theirs: Array, radius: float, planar: Array, out: Array) -> int:
-    """Fill ``out`` with matches, up to two a core, and mark the cores that are planes."""
-    a, axes, apart, used, even = np.empty((3, 3)), np.empty((3, 3)), np.empty(3), 0, radius * radius / 8.0
-    for n in range(len(ours)):
-        s, r = ours[n], theirs[n]
-        if min(s[4], r[4]) < _FEWEST_VOXELS:
+def _find_matches(sources: Array, references: Array, radius: float, planar: Array, out: Array) -> int:
+    """Fill ``out`` with up to two matches for each pair of neighbourhoods, and mark the planes among them.
+
+    The normals are the thin axes of the pair's mean covariance. With s^2 a variance along n, and N a count,
+
+        R = floor + (s_source - s_reference)^2 + s_mean^2 (1 / N_source + 1 / N_reference + uneven)
+
+    where ``uneven`` grows with the distance between the two means within the surface.
+    """
+    pooled, axes, used, even = np.empty((3, 3)), np.empty((3, 3)), 0, radius * radius / 8.0
+    for core in range(len(sources)):
+        source, reference, own = sources[core], references[core], sources[core]["covariance"]
+        if min(source["count"], reference["count"]) < _FEWEST_VOXELS:
             continue
-        for k, (i, j) in enumerate(((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))):
-            a[i, j] = a[j, i] = 0.5 * (s[5 + k] + r[5 + k])
-        voxels.diagonalise(a, axes)
-        thin, wide, uneven = 0, 0, 0.0
-        for i in range(3):
-            apart[i] = axes[i, 0] * (r[0] - s[0]) + axes[i, 1] * (r[1] - s[1]) + axes[i, 2] * (r[2] - s[2])
-            differs = abs(_between(s, axes[i], axes[i]) - a[i, i])
-            if a[i, i] + differs < _THIN * even:
+        for i, j in np.ndindex(3, 3):
+            pooled[i, j] = 0.5 * (own[i, j] + reference["covariance"][i, j])
+        diagonalise(pooled, axes)
+        apart, thin, wide, uneven = plus(take(reference["mean"], 0), take(source["mean"], 0), -1.0), 0, 0, 0.0
+        directions = take(axes[0], 0), take(axes[1], 0), take(axes[2], 0)
+        for i, axis in enumerate(directions):
+            differs = abs(_covariance(own, axis, axis) - pooled[i, i])
+            if pooled[i, i] + differs < _THIN * even:
                 thin += 1
-            elif a[i, i] - differs > _WIDE * even:
-                wide, uneven = wide + 1, uneven + apart[i] ** 2 / even
+            elif pooled[i, i] - differs > _WIDE * even:
+                wide, uneven = wide + 1, uneven + dot(axis, apart) ** 2 / even
         is_pole = thin == 2 and abs(axes[2, 2]) > _UPRIGHT and radius > _POLE_RADIUS_M
         if thin + wide < 3 or not (thin == 1 or is_pole):
             continue
-        planar[n] = thin == 1
-        floor = _NOISE_M**2 + (radius * (_PLANE_NOISE if thin == 1 else _POLE_NOISE)) ** 2
+        planar[core] = thin == 1
+        floor = _NOISE_M**2 + (radius * (_POLE_NOISE if is_pole else _PLANE_NOISE)) ** 2
+        sampling = 1.0 / source["count"] + 1.0 / reference["count"] + uneven + is_pole * _POLE_SIDES
         for i in range(thin):
-            row, own = out[used], max(_between(s, axes[i], axes[i]), 0.0)
-            unlike = math.sqrt(own) - math.sqrt(max(2.0 * a[i, i] - own, 0.0))
-            row[0], row[7], row[9] = n, apart[i], math.sqrt(max(a[i, i], 0.0)) * planar[n]
-            row[8] = floor + unlike**2 + a[i, i] * (1.0 / s[4] + 1.0 / r[4] + uneven + is_pole * _POLE_SIDES)
-            for k in range(3):
-                row[1 + k], row[4 + k] = axes[i, k], 0.0
-            for j in range(thin, 3):
-                tilt = _between(s, axes[i], axes[j]) / (a[j, j] - a[i, i])
-                for k in range(3):
-                    row[4 + k] += tilt * axes[j, k]
-            used += row[4] ** 2 + row[5] ** 2 + row[6] ** 2 < _FARTHEST_TILT**2
+            match, normal, variance, tilt = out[used], directions[i], pooled[i, i], (0.0, 0.0, 0.0)
+            own_variance = max(_covariance(own, normal, normal), 0.0)
+            mismatch = math.sqrt(own_variance) - math.sqrt(max(2.0 * variance - own_variance, 0.0))
+            for j in range(thin, 3):  # the first-order change of an eigenvector
+                angle = _covariance(own, normal, directions[j]) / (pooled[j, j] - variance)
+                tilt = plus(tilt, directions[j], angle)
+            store(match["normal"], 0, normal)
+            store(match["tilt"], 0, tilt)
+            match["core"], match["thickness"] = core, math.sqrt(max(variance, 0.0)) * planar[core]
+            match["offset"], match["variance"] = dot(normal, apart), floor + mismatch**2 + variance * sampling
+            used += dot(tilt, tilt) < _FARTHEST_TILT**2
     return used
 
 
 @kernel
-def _jacobian(direction: Array, arm: Array, out: Array) -> None:
-    for k in range(3):
-        out[k] = direction[k]
-        out[3 + k] = arm[(k + 1) % 3] * direction[(k + 2) % 3] - arm[(k + 2) % 3] * direction[(k + 1) % 3]
+def _accumulate(matches: Array, arms: Array, sections: Array, P: Array, slack: float, sums: Array) -> None:
+    """Add each match to its section's sums, with Geman and McClure's robust weight on its innovation:
 
-
-@kernel
-def _add(matches: Array, arms: Array, sections: Array, spreads: Array, slack: float, sums: Array) -> None:
-    row, doubt = np.empty(6), np.empty(6)
+    S = h P h' + R + slack^2,    w = (1 + z^2 / (gate^2 S))^-2 / (R + slack^2 / 10)
+    """
     for match in matches:
-        core = int(match[0])
-        _jacobian(match[1:4], arms[core], row)
-        _jacobian(match[4:7], arms[core], doubt)
-        total, spread, expected = sums[sections[core]], spreads[sections[core]], match[8] + slack * slack
+        arm, section = take(arms[match["core"]], 0), sections[match["core"]]
+        n, tilt, z, R = take(match["normal"], 0), take(match["tilt"], 0), match["offset"], match["variance"]
+        h, h_tilt, S = (*n, *cross(arm, n)), (*tilt, *cross(arm, tilt)), R + slack * slack
+        for i, j in np.ndindex(6, 6):
+            S += h[i] * P[section, i, j] * h[j]
+        robust = 1.0 / (1.0 + z**2 / (_GATE_SIGMAS**2 * S)) ** 2
+        w = robust / (R + 0.1 * slack * slack)
         for i in range(6):
+            sums[section, _GRADIENT + i] += w * h[i] * z
             for j in range(6):
-                expected += row[i] * spread[i, j] * row[j]
-        trust = 1.0 / (1.0 + match[7] ** 2 / (_GATE_SIGMAS**2 * expected)) ** 2  # Geman and McClure's weight
-        weight = trust / (match[8] + 0.1 * slack * slack)
-        for i in range(6):
-            total[72 + i] += weight * row[i] * match[7]
-            for j in range(6):
-                total[6 * i + j] += weight * row[i] * row[j]
-                total[36 + 6 * i + j] += weight * doubt[i] * doubt[j]
-        total[78] += trust
+                sums[section, _INFORMATION + 6 * i + j] += w * h[i] * h[j]
+                sums[section, _TILT_INFORMATION + 6 * i + j] += w * h_tilt[i] * h_tilt[j]
+        sums[section, MATCHES] += robust
 
 
-def _shadow_offsets(matches: Array, ours: Array, theirs: Array, arms: Array, radius: float) -> Array:
-    """How much of each offset comes from a shadow.
+def _shadow_offsets(matches: Array, sources: Array, references: Array, arms: Array, radius: float) -> Array:
+    """How many metres of each offset come from a shadow.
 
     A tilted scanner misses the ground behind each sleeper, and a run the other way misses it in front. What
     is missed lies low, so that cloud's mean is too high there, by as much as it is short of points.
     """
-    ratios = np.log(np.maximum(ours[:, voxels.WEIGHT], 1e-9) / theirs[:, voxels.WEIGHT])
-    rows, cores = np.c_[ours[:, voxels.MEAN], ratios, ours[:, voxels.WEIGHT] > 0], matches[:, 0].astype(int)
-    usual = voxels.moments(rows[cores], rows, _USUAL_RADII * radius)[:, 3]
-    outward = -np.sign((matches[:, 1:4] * arms[cores]).sum(axis=1))
-    depths = _SHADOW_DEPTH * matches[:, 9] * (matches[:, 9] < _LOW_STEP * radius)
+    ratios, cores = np.log(np.maximum(sources["weight"], 1e-9) / references["weight"]), matches["core"]
+    rows = np.c_[sources["mean"][:, :3], ratios, sources["weight"] > 0]  # to be averaged as a time would be
+    usual = neighbourhoods(rows[cores], rows, _USUAL_RADII * radius)["mean"][:, TIME]
+    outward = -np.sign((matches["normal"] * arms[cores]).sum(axis=1))
+    depths = _SHADOW_DEPTH * matches["thickness"] * (matches["thickness"] < _LOW_STEP * radius)
     return outward * depths * np.clip(ratios[cores] - usual, -0.5, 0.5)
 
 
@@ -157,46 +165,45 @@ def _match_level(task: Task, level: int, sums: Array) -> None:
     if not len(cores) or source.correction is None:
         return
     others = np.concatenate([view.rows(level, margin + view.reach) for view in task.references])
-    theirs = voxels.moments(cores, others, radius)
-    shared = theirs[:, voxels.VOXELS] >= _FEWEST_VOXELS
-    ours = voxels.moments(cores[shared], source.rows(level, margin), radius, _SAME_VISIT_S)
+    references = neighbourhoods(cores, others, radius)
+    shared = references["count"] >= _FEWEST_VOXELS
+    sources = neighbourhoods(cores[shared], source.rows(level, margin), radius, _SAME_VISIT_S)
+    references, seconds = references.compress(shared), sources["mean"][:, TIME]
 
-    planar, matches = np.zeros(len(ours), bool), np.empty((2 * len(ours), 10))
-    theirs = theirs[shared]
-    matches = matches[: _compare(ours, theirs, radius, planar, matches)]
-    sections = np.searchsorted(task.edges, ours[:, voxels.TIME])
+    planar, matches = np.zeros(len(sources), bool), np.empty(2 * len(sources), _MATCH)
+    matches = matches[: _find_matches(sources, references, radius, planar, matches)]
+    sections = np.searchsorted(task.edges, seconds)
     stretches = (sections + task.first_section % _STRETCH_SECTIONS) // _STRETCH_SECTIONS
     dense = np.bincount(stretches, planar) >= _FEWEST_PLANES * np.bincount(stretches)
-    matches = matches[dense[stretches[matches[:, 0].astype(int)]]]
+    matches = matches.compress(dense[stretches[matches["core"]]])
 
-    arms = (ours[:, voxels.MEAN] - source.correction.places_at(ours[:, voxels.TIME])) / task.arm_m
-    matches[:, 7] -= _shadow_offsets(matches, ours, theirs, arms, radius)
-    _add(matches, arms, sections, task.spreads, task.slack_m, sums)
+    arms = (sources["mean"][:, :3] - source.correction.places_at(seconds)) / task.arm_m
+    matches["offset"] -= _shadow_offsets(matches, sources, references, arms, radius)
+    _accumulate(matches, arms, sections, task.covariances, task.slack_m, sums)
 
 
 def match_tile(task: Task) -> Array:
     """(n, SUMS) for the task's sections."""
-    sums = np.zeros((len(task.spreads), SUMS))
+    sums = np.zeros((len(task.covariances), SUMS))
     for level in task.levels:
         _match_level(task, level, sums)
     return sums
 
 
-def information(sums: Array) -> tuple[Array, Array]:
-    """Each section's (6, 6) information matrix, and its (6,) gradient.
+def normal_equations(sums: Array) -> tuple[Array, Array]:
+    """The sections' (n, 6, 6) information matrices in 1/m^2, and their (n, 6) gradients in 1/m.
 
     Noise tilts the normals of a flat floor, which then seems to say something along the track. The two
-    clouds' normals agree only in what is real, so each direction counts by how well they agree in it.
+    clouds' normals agree only in what is real. So with A the information of a stretch of sections, and T
+    that which the tilts alone would give, each eigenvector of (A - T) u = agreement A u counts by its
+    eigenvalue, and not at all if that is low.
     """
-    own, pooled = (
-        sums[:, :36].reshape(-1, 6, 6),
-        convolve1d(sums[:, :72], np.ones(_STRETCH_SECTIONS + 1), axis=0),
-    )
-    apparent, doubted = pooled[:, :36].reshape(-1, 6, 6), pooled[:, 36:].reshape(-1, 6, 6)
-    weights = np.trace(apparent[:, :3, :3], axis1=1, axis2=2)[:, None, None]
-    root = np.linalg.cholesky(apparent + (1e-3 + _LEAST_TILT**2 * weights) * np.eye(6))
+    matrices = sums[:, :_GRADIENT].reshape(-1, 2, 6, 6)
+    A, T = convolve1d(matrices, np.ones(_STRETCH_SECTIONS + 1), axis=0).swapaxes(0, 1)
+    weights = np.trace(A[:, :3, :3], axis1=1, axis2=2)[:, None, None]
+    root = np.linalg.cholesky(A + (1e-3 + _LEAST_TILT**2 * weights) * np.eye(6))
     inverse = np.linalg.inv(root)
-    agreement, axes = np.linalg.eigh(inverse @ (apparent - doubted) @ inverse.transpose(0, 2, 1))
-    real, back = np.interp(agreement, _AGREEMENT, (0.0, 1.0)), axes.transpose(0, 2, 1) @ inverse
-    kept, pull = (root @ (axes * (share * agreement)[:, None]) @ back for share in (np.sqrt(real), real))
-    return kept @ own @ kept.transpose(0, 2, 1), (pull @ sums[:, 72:78, None])[:, :, 0]
+    agreement, axes = np.linalg.eigh(inverse @ (A - T) @ transposed(inverse))
+    real, back = np.interp(agreement, _AGREEMENT, (0.0, 1.0)), transposed(axes) @ inverse
+    half, whole = (root @ (axes * (share * agreement)[:, None]) @ back for share in (np.sqrt(real), real))
+    return half @ matrices[:, 0] @ transposed(half), rotate(whole, sums[:, _GRADIENT:MATCHES])

@@ -1,4 +1,4 @@
-"""Poles, as the published method finds them: off the ground, with level normals, and clustered by DBSCAN."""
+"""Poles, as the thesis on RILA finds them: off the ground, with level normals, and clustered by DBSCAN."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
+from msnav.cloud.moments import neighbourhoods, principal_axes
+from msnav.cloud.store import TILE_M, TileView
+from msnav.cloud.voxels import voxel_keys
 from msnav.geometry.arrays import Array
-from msnav.survey.align import voxels
-from msnav.survey.align.store import TILE_M, View
 
 REACH_M, FEWEST_POINTS = 1.0, 20  # DBSCAN's two parameters
 _GROUND_CELL_M, _ABOVE_GROUND_M = 2.0, 0.5
@@ -20,8 +21,7 @@ _LINK_CELL_M = 0.25  # core points in one such cell are linked as one, which bou
 
 def _cells(points: Array, size: float) -> tuple[Array, Array]:
     """The first point of each cell, and each point's cell."""
-    steps = np.floor((points - points.min(axis=0)) / size).astype(np.int64)
-    keys = np.ravel_multi_index(tuple(steps.T), tuple(steps.max(axis=0) + 1))
+    keys = voxel_keys(points - points.min(axis=0), size, 0)
     return np.unique(keys, return_index=True, return_inverse=True)[1:]
 
 
@@ -38,7 +38,7 @@ def dbscan(points: Array) -> Array:
     return np.r_[clusters, -1][cKDTree(cores).query(points, distance_upper_bound=REACH_M)[1]]
 
 
-def poles_in(view: View) -> Array:
+def poles_in(view: TileView) -> Array:
     """(n, 3) points of the poles whose middle is in the tile."""
     rows, poles = view.rows(0, _WIDEST_M), [np.empty((0, 3))]
     if not len(rows):
@@ -47,10 +47,8 @@ def poles_in(view: View) -> Array:
     ground = np.full(len(firsts), np.inf)
     np.minimum.at(ground, cells, rows[:, 2])
     rows = rows[rows[:, 2] > ground[cells] + _ABOVE_GROUND_M]
-    spreads = voxels.moments(rows, rows, _NORMAL_RADIUS_M)[:, voxels.COVARIANCE][
-        :, [[0, 1, 2], [1, 3, 4], [2, 4, 5]]
-    ]
-    points = rows[np.abs(np.linalg.eigh(spreads)[1][:, 2, 0]) < _LEVEL, :3]
+    normals = principal_axes(neighbourhoods(rows, rows, _NORMAL_RADIUS_M)["covariance"])[1][:, 0]
+    points = rows[np.abs(normals[:, 2]) < _LEVEL, :3]
     clusters = dbscan(points)
     for number in range(clusters.max(initial=-1) + 1):
         pole = points[clusters == number]

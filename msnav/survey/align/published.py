@@ -1,4 +1,8 @@
-"""The published methods: point-to-point ICP of the whole run, of its poles, or of sections."""
+"""The methods of the thesis on RILA (docs/references.md): ICP of the whole run, of its poles, or of sections.
+
+Each is point-to-point. An iteration pairs each source point p with its nearest reference point q, and takes
+the rotation R and the shift t that minimise sum |R p + t - q|^2, by Kabsch's singular value decomposition.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +13,15 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation, Slerp
 
+from msnav.cloud.correction import Correction, interpolate
+from msnav.cloud.store import TileStore, TileView
+from msnav.cloud.voxels import TIME
+from msnav.geometry import so3
 from msnav.geometry.arrays import Array
-from msnav.survey.align.correction import Correction, interpolate
-from msnav.survey.align.course import Course
+from msnav.survey.align.executor import CannotAlign, Executor
 from msnav.survey.align.fit import Fit, path_of
 from msnav.survey.align.poles import poles_in
-from msnav.survey.align.rounds import CannotAlign, Rounds
-from msnav.survey.align.store import Store, View
+from msnav.survey.align.trajectory import RunPath
 
 FARTHEST_MATCH_M = 1.0
 ITERATIONS = 30
@@ -25,7 +31,8 @@ _TASK_S = 2.0  # sections are shared out in groups about this long
 _TILE_POINTS, _SECTION_POINTS = 800, 100  # the sample of the source has so many for each,
 _FEWEST_POINTS = 4000  # and so many in a task
 _MOST_TILES = 60  # of one section; a longer one is fitted on tiles spread along it, to keep memory flat
-_FIT = 10  # numbers for a section: its centre, that centre's shift, its turn, and its matches
+# A section's fit: its centre and that centre's shift in metres, its rotation vector, and its matches.
+_CENTRE, _SHIFT, _TURN, _MATCHES, _FIT = slice(0, 3), slice(3, 6), slice(6, 9), 9, 10
 
 
 def icp(points: Array, sections: Array, count: int, targets: Array) -> Array:
@@ -40,23 +47,20 @@ def icp(points: Array, sections: Array, count: int, targets: Array) -> Array:
     moving, matches = np.ones(count, bool), np.zeros(count)
     for _ in range(ITERATIONS):
         which, ours = sections[moving[sections]], arms[moving[sections]]
-        moved = np.einsum("nij,nj->ni", turns[which], ours) + places[which]
+        moved = so3.rotate(turns[which], ours) + places[which]
         distances, nearest = tree.query(moved, distance_upper_bound=FARTHEST_MATCH_M)
         found = np.isfinite(distances)
         which, ours, theirs = which[found], ours[found], targets[nearest[found]]
         matches[moving] = np.bincount(which, minlength=count)[moving]
         moving &= matches >= _FEWEST_MATCHES
-        our_mean, their_mean = (
-            sums(which, side) / np.maximum(matches, 1)[:, None] for side in (ours, theirs)
-        )
+        our_mean, their_mean = (sums(which, x) / np.maximum(matches, 1)[:, None] for x in (ours, theirs))
         products = (theirs - their_mean[which])[:, :, None] * ours[:, None, :]
         left, _, right = np.linalg.svd(sums(which, products.reshape(-1, 9)).reshape(-1, 3, 3))
         left[:, :, 2] *= np.linalg.det(left @ right)[:, None]  # Kabsch's solution, never a mirror image
-        new_places = their_mean - np.einsum("nij,nj->ni", left @ right, our_mean)
-        change = np.abs(new_places - places).max(axis=1) + 10.0 * np.abs(left @ right - turns).max(
-            axis=(1, 2)
-        )
-        turns[moving], places[moving] = (left @ right)[moving], new_places[moving]
+        new_turns = left @ right
+        new_places = their_mean - so3.rotate(new_turns, our_mean)
+        change = abs(new_places - places).max(axis=1) + 10.0 * abs(new_turns - turns).max(axis=(1, 2))
+        turns[moving], places[moving] = new_turns[moving], new_places[moving]
         moving &= change > _SETTLED_M
         if not moving.any():
             break
@@ -66,59 +70,52 @@ def icp(points: Array, sections: Array, count: int, targets: Array) -> Array:
 @dataclass(frozen=True, eq=False)
 class _Group:
     edges: Array  # (n + 1,) of its sections
-    source: list[View]
-    reference: list[View]
+    source: list[TileView]
+    reference: list[TileView]
 
 
 def _fit_group(group: _Group) -> Array:
     count, (first, last) = len(group.edges) - 1, group.edges[[0, -1]]
-    samples, targets = [], [np.empty((0, 3))]
+    samples, targets, margin = [], [np.empty((0, 3))], 2 * FARTHEST_MATCH_M
     for source, reference in zip(group.source, group.reference, strict=True):
         rows = source.rows(0)
-        rows = rows[(rows[:, 3] >= first) & (rows[:, 3] < last)]
+        rows = rows[(rows[:, TIME] >= first) & (rows[:, TIME] < last)]
         if len(rows):
-            others = reference.rows(0, 2 * FARTHEST_MATCH_M)[:, :3]
-            low, high = (
-                rows[:, :2].min(axis=0) - 2 * FARTHEST_MATCH_M,
-                rows[:, :2].max(axis=0) + 2 * FARTHEST_MATCH_M,
-            )
+            others = reference.rows(0, margin)[:, :3]
+            low, high = rows[:, :2].min(axis=0) - margin, rows[:, :2].max(axis=0) + margin
             targets.append(others[((others[:, :2] > low) & (others[:, :2] < high)).all(axis=1)])
             samples.append(rows[:, :4])
     if not samples:
         return np.zeros((count, _FIT))
-    rows, wanted = (
-        np.concatenate(samples),
-        max(_FEWEST_POINTS, _TILE_POINTS * len(samples), _SECTION_POINTS * count),
-    )
+    rows = np.concatenate(samples)
+    wanted = max(_FEWEST_POINTS, _TILE_POINTS * len(samples), _SECTION_POINTS * count)
     rows = rows[np.sort(np.random.default_rng(0).permutation(len(rows))[:wanted])]
-    return icp(
-        rows[:, :3], np.searchsorted(group.edges, rows[:, 3], "right") - 1, count, np.concatenate(targets)
-    )
+    sections = np.searchsorted(group.edges, rows[:, TIME], "right") - 1
+    return icp(rows[:, :3], sections, count, np.concatenate(targets))
 
 
-def _as_fit(run: Course, source: Store, middles: Array, fits: Array, matched: str) -> Fit:
+def _as_fit(run: RunPath, source: TileStore, middles: Array, fits: Array, matched: str) -> Fit:
     """Shifts are interpolated along straight lines and turns by SLERP, between the sections' middles."""
-    fitted = fits[:, -1] >= _FEWEST_MATCHES
+    fitted = fits[:, _MATCHES] >= _FEWEST_MATCHES
     if not fitted.any():
         raise CannotAlign(f"No {matched} of the source match the reference. Try another --method.")
     path, knots, fits = path_of(run, source, middles), middles[fitted], fits[fitted]
-    turns = Rotation.from_rotvec(fits[:, 6:9])
+    turns = Rotation.from_rotvec(fits[:, _TURN])
     turns = Slerp(knots, turns)(path.clip(knots[0], knots[-1])) if len(knots) > 1 else turns[[0] * len(path)]
-    between, places = interpolate(path, knots, fits[:, :6]), run.places_at(path)
-    arms = places - between[:, :3]
-    return Fit(
-        Correction(path, np.c_[between[:, 3:] + turns.apply(arms) - arms, turns.as_rotvec()], places), knots
-    )
+    between, places = interpolate(path, knots, fits), run.places_at(path)
+    arms = places - between[:, _CENTRE]
+    shifts = between[:, _SHIFT] + turns.apply(arms) - arms
+    return Fit(Correction(path, np.c_[shifts, turns.as_rotvec()], places), knots)
 
 
-def align_sections(run: Course, source: Store, reference: Store, rounds: Rounds, count: int) -> Fit:
+def align_sections(
+    run: RunPath, source: TileStore, reference: TileStore, executor: Executor, count: int
+) -> Fit:
     """With one section, this is the rigid method."""
     edges = np.linspace(source.span[0], source.span[1] + 1e-3, count + 1)
     tiles = [tile for tile in source.tiles if reference.reaches(tile)]
-    spans, step = (
-        np.array([source.span_in(tile, around=False) for tile in tiles]),
-        math.ceil(_TASK_S / (edges[1] - edges[0])),
-    )
+    spans = np.array([source.span_in(tile, around=False) for tile in tiles])
+    step = math.ceil(_TASK_S / (edges[1] - edges[0]))
 
     def groups() -> list[tuple[int, _Group]]:
         found = []
@@ -131,16 +128,15 @@ def align_sections(run: Course, source: Store, reference: Store, rounds: Rounds,
             found.append((first, _Group(part, *views)))
         return found
 
-    fits = rounds.summed(_fit_group, groups, np.zeros((count, _FIT)))
+    fits = executor.summed(_fit_group, groups, np.zeros((count, _FIT)))
     return _as_fit(run, source, 0.5 * (edges[1:] + edges[:-1]), fits, "points")
 
 
-def align_poles(run: Course, source: Store, reference: Store, rounds: Rounds) -> Fit:
+def align_poles(run: RunPath, source: TileStore, reference: TileStore, executor: Executor) -> Fit:
     tiles = [tile for tile in source.tiles if reference.reaches(tile)]
     views = [store.view(tile, [0]) for store in (source, reference) for tile in tiles]
-    found = rounds.pool.map(poles_in, views, rounds.progress)
+    found = executor.pool.map(poles_in, views, executor.progress)
     ours, theirs = np.concatenate(found[: len(tiles)]), np.concatenate(found[len(tiles) :])
-    fits = (
-        icp(ours, np.zeros(len(ours), int), 1, theirs) if len(ours) and len(theirs) else np.zeros((1, _FIT))
-    )
+    both = len(ours) and len(theirs)
+    fits = icp(ours, np.zeros(len(ours), int), 1, theirs) if both else np.zeros((1, _FIT))
     return _as_fit(run, source, np.array([np.mean(source.span)]), fits, "poles")

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.ndimage import binary_dilation, label, maximum_filter1d, median_filter
 
+from msnav.cloud.correction import interpolate
 from msnav.geometry.arrays import Array
-from msnav.survey.align.correction import interpolate
 
 _WINDOW_S = 1.2  # over which the usual velocity is taken; a jump may last for under half of it
 _SLOWEST_M_S = 0.1

@@ -16,7 +16,7 @@ def _layer(inputs: int, outputs: int, stride: int = 1, dilation: int = 1) -> nn.
     return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True))
 
 
-class Network(nn.Module):
+class FastenerNet(nn.Module):
     """(batch, 3, rows, columns) from 0 to 1 in; (batch, 5, cells) of x, y, width, height and score out."""
 
     def __init__(self) -> None:
@@ -52,7 +52,7 @@ class Network(nn.Module):
         return torch.cat((cells + STRIDE * raw[:, :2], sides), dim=1), raw[:, 4], cells
 
 
-def loss(network: Network, images: Tensor, labels: Tensor) -> Tensor:
+def loss(network: FastenerNet, images: Tensor, labels: Tensor) -> Tensor:
     """``labels`` is (batch, n, 4) of x, y, width and height, padded with boxes far outside the image."""
     boxes, logits, cells = network.predict(images)
     reach = (0.3 * labels[..., 2:]).clamp(min=0.75 * STRIDE)

@@ -14,7 +14,7 @@ from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from msnav.survey.fasteners.augment import CROP, camera_crop, laser_crop
 from msnav.survey.fasteners.boxes import Labelled, centres, sizes
 from msnav.survey.fasteners.detector import working_scale
-from msnav.survey.fasteners.network import Network, loss
+from msnav.survey.fasteners.network import FastenerNet, loss
 from msnav.survey.fasteners.synthetic import synthetic_tile
 
 _OWN, _SYNTHETIC = 12, 4  # crops of each kind in a batch
@@ -25,7 +25,7 @@ _SPARE_DETAIL = 1.25  # sources are kept this much finer than the detector sees 
 _NOWHERE = (-1e4, -1e4, 1.0, 1.0)
 
 
-def train(examples: Iterable[Labelled], steps: int, progress: Callable[[float], None]) -> Network:
+def train(examples: Iterable[Labelled], steps: int, progress: Callable[[float], None]) -> FastenerNet:
     """Train from random weights, on ``examples`` and on made-up laser tiles."""
     rng = np.random.default_rng(0)
     torch.manual_seed(0)
@@ -33,7 +33,7 @@ def train(examples: Iterable[Labelled], steps: int, progress: Callable[[float], 
     cv2.setNumThreads(1)
     own = [_shrunk(example) for example in examples]
     synthetic = [synthetic_tile(rng) for _ in range(min(_SYNTHETIC_TILES, steps))]
-    network = Network().to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    network = FastenerNet().to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     blend = get_ema_multi_avg_fn(1.0 - 1.0 / max(_AVERAGED_SHARE * steps, 1.0))
     mean = AveragedModel(network, multi_avg_fn=blend, use_buffers=True)
     optimiser = torch.optim.AdamW(network.parameters(), _RATE, weight_decay=_DECAY, fused=True)
@@ -54,7 +54,7 @@ def train(examples: Iterable[Labelled], steps: int, progress: Callable[[float], 
     return mean.module  # type: ignore[return-value]
 
 
-def to_onnx(network: Network) -> bytes:
+def to_onnx(network: FastenerNet) -> bytes:
     """A model that takes an image of any size that is a multiple of 16."""
     buffer = io.BytesIO()
     with warnings.catch_warnings():

@@ -1,4 +1,7 @@
-"""The map from the odometer's distance to mileage, from counted sleepers and mileage plates."""
+"""The map from the odometer's distance to mileage, from counted sleepers and mileage plates.
+
+Correcting the odometer by fasteners, through a filter on its speed, follows Liu et al. (docs/references.md).
+"""
 
 from __future__ import annotations
 
@@ -119,6 +122,8 @@ def _filtered_drift(count: Count) -> Array:
 
     This filters the speed and integrates it again, in one least-squares step: the correction from each
     sleeper to the next is held small, except where the wheel slipped, and their sum stays on the sleepers.
+    With y (n,) the drift seen at each sleeper in metres, and q the odometer's variance over a step, the
+    result d minimises sum (d - y)^2 / scatter^2 + sum (d[k+1] - d[k])^2 / q[k], a tridiagonal system.
     """
     scatter = max(count.scatter, _LEAST_SCATTER_M)
     middle = median_filter(count.drift, 5, mode="mirror")

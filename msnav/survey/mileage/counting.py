@@ -15,7 +15,7 @@ from scipy.ndimage import binary_dilation, median_filter
 from msnav.geometry.arrays import Array
 from msnav.survey.mileage.travel import SIGMA_IN_MAD, Travel
 
-SMALLEST_GROUP = 3
+SMALLEST_GROUP = 3  # as in Liu et al. (docs/references.md)
 PITCHES_M = (0.4, 1.0)  # that any railway has
 NOMINAL_TOLERANCE = 0.06  # between the stated spacing and the odometer's measure of it
 COVERED = 5  # missed sleepers in a row that are worth telling of

@@ -21,7 +21,7 @@ _WIDEST_GAP_M = 0.12  # between lines; a fastener could hide in a wider one
 _HALF_FASTENER = np.array((-8, 0, 8))  # rows
 
 
-class Tile(NamedTuple):
+class ImageTile(NamedTuple):
     start: float  # the distance at the top edge; it grows downward
     image: Array
     scanned: Array  # (ROWS, COLUMNS) bool
@@ -42,7 +42,7 @@ class Tiler:
         self._distances, self._cells = np.empty(0), np.empty((0, COLUMNS, 2), np.float32)
         self._start, self._skew = np.nan, 0.0
 
-    def push(self, distances: Array, cells: Array, skew: float) -> Iterator[Tile]:
+    def push(self, distances: Array, cells: Array, skew: float) -> Iterator[ImageTile]:
         if not len(distances):
             return
         steps = np.floor(np.r_[self._distances[-1:], distances] / (CELL_M / 2))
@@ -54,11 +54,11 @@ class Tiler:
         while self._distances[-1] > self._start + ROWS * CELL_M + _SKEW_REACH_M:
             yield self._cut()
 
-    def flush(self) -> Iterator[Tile]:
+    def flush(self) -> Iterator[ImageTile]:
         while len(self._distances) > 1 and self._distances[-1] > self._start + _MARGIN * CELL_M:
             yield self._cut()
 
-    def _cut(self) -> Tile:
+    def _cut(self) -> ImageTile:
         start, distances = self._start, self._distances
         wanted = start + (np.arange(ROWS)[:, None] + 0.5) * CELL_M - self._skew * ACROSS_M
         rows = np.interp(wanted, distances, np.arange(len(distances))).astype(np.float32)
@@ -70,4 +70,4 @@ class Tiler:
         self._start += _ADVANCE_M
         first = max(int(np.searchsorted(distances, self._start - _SKEW_REACH_M)) - 1, 0)
         self._distances, self._cells = distances[first:], self._cells[first:]
-        return Tile(start, picture(cells[..., 0], cells[..., 1]), scanned)
+        return ImageTile(start, picture(cells[..., 0], cells[..., 1]), scanned)

@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from msnav.core.estimates import History
 from msnav.errors import InputError
+from msnav.geometry import so3
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
@@ -71,7 +72,7 @@ def measure_travel(history: History, wheel_stamps: Array, wheel_speeds: Array, m
     wheel = np.interp(seconds, (wheel_stamps - stamps[0]) / SECOND, wheel_speeds)
 
     attitudes = track.rotations.as_matrix()
-    velocities = np.einsum("nji,nj->ni", attitudes, history.velocities)
+    velocities = so3.unrotate(attitudes, history.velocities)
     forward = _unit(wheel[fused] @ velocities)
     mount = mount or _mounting(forward, attitudes[:, 2].mean(axis=0))
     inertial = (velocities + np.cross(history.angular_rates, mount.translation)) @ forward
@@ -82,9 +83,7 @@ def measure_travel(history: History, wheel_stamps: Array, wheel_speeds: Array, m
     distances = cumulative_trapezoid(speeds, seconds, initial=0.0)
 
     headings, sigmas = attitudes @ forward, np.zeros(len(stamps))
-    sigmas[fused] = slipping * np.sqrt(
-        np.einsum("ni,nij,nj->n", headings, history.covariances[:, 1], headings)
-    )
+    sigmas[fused] = slipping * np.sqrt(np.sum(headings * so3.rotate(history.covariances[:, 1], headings), 1))
     sense = 1.0 if distances.max() >= -distances.min() else -1.0
     slack, variance = cumulative_trapezoid((sigmas, walk * (wheel != 0.0)), seconds, initial=0.0)
     return Travel(stamps, sense * distances, slack, variance, sense, mount)
@@ -108,9 +107,8 @@ def _blend(wheel: Array, inertial: Array, moving: Array, rate: float) -> tuple[A
     gripping = np.flatnonzero(~slipping)
     if not len(gripping):
         return inertial, slipping
-    sums, weights = gaussian_filter1d(
-        np.array((wheel - inertial, np.ones(len(wheel)))) * ~slipping, _BLEND_S * rate
-    )
+    differences = np.array((wheel - inertial, np.ones(len(wheel)))) * ~slipping
+    sums, weights = gaussian_filter1d(differences, _BLEND_S * rate)
     return inertial + np.interp(np.arange(len(wheel)), gripping, sums[gripping] / weights[gripping]), slipping
 
 

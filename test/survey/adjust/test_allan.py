@@ -9,14 +9,14 @@ from msnav.jobs.allan import analyse_recording
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
 from msnav.survey.adjust.allan import allan_deviation, analyse, longest_rest
-from msnav.survey.adjust.inertial import DEG_RT_H, ImuData
+from msnav.survey.adjust.factors.inertial import DEG_RT_H, ImuSeries
 
 
 def parked(seconds, **imu):
     route = {"waypoints": [{"east_m": 0, "north_m": 0, "stop_s": seconds}, {"east_m": 200, "north_m": 0}]}
     scenario = load_scenario("suburb", route=route, duration_s=None, gnss=None, lidar=None, imu=imu)
     data = Simulation(scenario).imu.data()
-    return ImuData((data.stamps - data.stamps[0]) * 1e-9, data.angular_rates, data.specific_forces)
+    return ImuSeries((data.stamps - data.stamps[0]) * 1e-9, data.angular_rates, data.specific_forces)
 
 
 def as_csv(imu, path):

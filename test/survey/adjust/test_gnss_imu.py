@@ -18,7 +18,9 @@ COARSE = {"adjust": {"knot_spacing_s": 0.1}}
 
 
 def adjusted(survey, settings):
-    result = adjust_gnss_imu(survey, settings, False, Pool(), Counter())
+    """From half a metre off, so that a survey which starts on the truth still has to be solved."""
+    start = replace(survey.start, positions=survey.start.positions + 0.3)
+    result = adjust_gnss_imu(replace(survey, start=start), settings, False, Pool(), Counter())
     assert result.failure is None
     return result
 
@@ -27,7 +29,7 @@ def test_it_recovers_the_trajectory_and_the_gyro_bias_from_a_poor_start():
     simulation = suburb(30, gnss={"second_delay_s": 0.07, "false_fix_share": 0.03, "wander_m": 0.0})
     survey, settings = from_truth(simulation, COARSE)
     turned = Rotation.from_euler("xyz", (2, -2, 10), degrees=True) * survey.start.rotations
-    start = replace(survey.start, positions=survey.start.positions + 0.3, quaternions=turned.as_quat())
+    start = replace(survey.start, quaternions=turned.as_quat())
     result = adjusted(replace(survey, start=start), settings)
     metres, degrees = errors(simulation, result.best.trajectory)
     assert rms(metres) < 0.012 and rms(degrees) < 0.1
@@ -71,6 +73,7 @@ def test_windows_give_the_answer_of_one_solution():
     whole = adjusted(*from_truth(simulation, COARSE)).best
     parts = adjusted(*from_truth(simulation, COARSE, {"adjust": {"window_s": 40}})).best
     assert (len(whole.windows), len(parts.windows)) == (1, 3)
+    assert rms(errors(simulation, parts.trajectory)[0]) < 0.04
     apart = parts.trajectory.positions - whole.trajectory.positions
     assert rms(np.linalg.norm(apart, axis=1)) < 0.006
     assert abs(np.diff(apart, axis=0)).max() < 2e-4  # no step at a seam
@@ -118,6 +121,9 @@ def test_a_vehicle_that_never_moves_stays_where_it_is():
     result = adjusted(*from_truth(simulation, COARSE))
     assert not result.calibration.observable.any()
     assert np.ptp(result.best.trajectory.positions, axis=0).max() < 0.05
+    track = result.best.trajectory  # at rest nothing shows the heading, so only the antenna's place is known
+    antenna = track.positions + track.rotations.apply(result.calibration.values[6:9])
+    assert abs(antenna - result.best.survey.fixes.positions.mean(axis=0)).max() < 0.05
 
 
 def test_a_navigation_grade_imu_carries_it_through_an_outage():

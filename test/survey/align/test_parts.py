@@ -2,47 +2,10 @@
 
 import numpy as np
 import pytest
-from scipy.spatial.transform import Rotation
 
-from msnav.survey.align import voxels
-from msnav.survey.align.correction import Correction
 from msnav.survey.align.poles import dbscan
 from msnav.survey.align.smoother import Smoother
 from msnav.survey.align.steps import find_steps
-
-
-def test_a_point_turns_about_the_vehicle_and_then_shifts():
-    rng = np.random.default_rng(0)
-    values, places = rng.normal(size=(3, 6)) * [[1], [0.01], [0.1]], rng.normal(0, 50, (3, 3))
-    rows = np.c_[rng.normal(0, 50, (3, 3)), [-1.0, 1.0, 2.0], np.ones(3)]
-    expected = places + values[:, :3] + Rotation.from_rotvec(values[:, 3:]).apply(rows[:, :3] - places)
-    assert Correction(np.arange(3.0), values, places).move(rows)[:, :3] == pytest.approx(expected, abs=1e-7)
-
-
-def test_thinning_gives_each_voxels_centroid():
-    rows = np.c_[np.random.default_rng(0).normal(size=(2000, 3)), np.zeros(2000), np.ones(2000)]
-    cells = np.unique(np.floor(rows[:, :3]), axis=0, return_inverse=True)[1].ravel()
-    expected = sorted(
-        (*rows[cells == i, :4].mean(axis=0), np.sum(cells == i)) for i in range(cells.max() + 1)
-    )
-    assert np.array(sorted(voxels.thin(voxels.thin(rows, 0.5), 1.0).tolist())) == pytest.approx(
-        np.array(expected)
-    )
-
-
-def test_neighbourhoods_have_the_mean_and_axes_that_numpy_gives():
-    rng = np.random.default_rng(0)
-    rows = np.c_[rng.normal(size=(500, 3)), rng.random((500, 2))]
-    for core, found in zip(rows[:9], voxels.moments(rows[:9], rows, 1.5, 0.4), strict=True):
-        inside = np.maximum(1 - ((rows - core)[:, :3] ** 2).sum(axis=1) / 1.5**2, 0)
-        weights = inside**2 * rows[:, 4] * (np.abs(rows[:, 3] - core[3]) <= 0.4)
-        covariance, axes = np.cov(rows[:, :3].T, aweights=weights, bias=True), np.empty((3, 3))
-        assert found[:4] == pytest.approx(np.average(rows[:, :4], axis=0, weights=weights))
-        assert found[voxels.COVARIANCE] == pytest.approx(covariance[np.triu_indices(3)])
-        values, vectors = np.linalg.eigh(covariance)
-        voxels.diagonalise(covariance, axes)
-        assert np.diag(covariance) == pytest.approx(values)
-        assert np.abs(axes @ vectors) == pytest.approx(np.eye(3), abs=1e-5)
 
 
 def test_dbscan_joins_chains_and_leaves_strays():

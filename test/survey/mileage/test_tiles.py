@@ -77,7 +77,8 @@ def test_a_stop_and_a_reversal_leave_no_mark():
     stamps, cells, skew = cut(mount, scan)
     distances = simulation.distance_at(stamps)
     order = np.r_[:300, [300] * 500, 300:200:-1, 200 : len(stamps)]
-    assert np.array_equal(search(distances[order], cells[order], skew), search(distances, cells, skew))
+    plain = search(distances, cells, skew)
+    assert len(plain) > 20 and np.array_equal(search(distances[order], cells[order], skew), plain)
 
 
 def test_nothing_is_found_where_scan_lines_are_missing():

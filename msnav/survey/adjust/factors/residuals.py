@@ -1,4 +1,4 @@
-"""What a factor gives the solver: residuals in units of their sigma, and their derivatives."""
+"""What a factor gives the solver: residuals, their sigmas, and their Jacobians by the unknowns."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from msnav.survey.adjust.spline import Basis
 from msnav.survey.adjust.state import CLOCK, Nodes, State
 
 
-class Block(NamedTuple):
+class Jacobian(NamedTuple):
     """Derivatives by some unknowns. Both arrays broadcast to (measurements, components, unknowns)."""
 
     columns: Array
@@ -21,10 +21,10 @@ class Block(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class Residuals:
     name: str
     residuals: Array  # (measurements, components), predicted minus measured
-    blocks: list[Block]
+    blocks: list[Jacobian]
     sigmas: Array | float  # of each residual; broadcasts to their shape
     robust: bool = False  # a measurement may be plain wrong
     times: Array | None = None
@@ -32,30 +32,30 @@ class Rows:
 
 
 class Factor(Protocol):
-    def rows(self, state: State) -> Iterator[Rows]: ...
+    def rows(self, state: State) -> Iterator[Residuals]: ...
 
 
-def by_position(basis: Basis, chain: Array, derivative: int = 0) -> Block:
+def by_position(basis: Basis, chain: Array, derivative: int = 0) -> Jacobian:
     """``chain`` (n, components, 3) is the residual's derivative by the position, velocity or acceleration."""
     values = chain[:, :, None, :] * basis.weights[derivative][:, None, :, None]
-    return Block(basis.position_columns.reshape(-1, 1, 12), values.reshape(*chain.shape[:2], 12))
+    return Jacobian(basis.position_columns.reshape(-1, 1, 12), values.reshape(*chain.shape[:2], 12))
 
 
-def by_attitude(basis: Basis, chain: Array, jacobians: Array) -> Block:
-    return Block(basis.attitude_columns.reshape(-1, 1, 12), chain @ jacobians.reshape(-1, 3, 12))
+def by_attitude(basis: Basis, chain: Array, jacobians: Array) -> Jacobian:
+    return Jacobian(basis.attitude_columns.reshape(-1, 1, 12), chain @ jacobians.reshape(-1, 3, 12))
 
 
-def by_axis(columns: Array, values: Array) -> Block:
+def by_axis(columns: Array, values: Array) -> Jacobian:
     """Each component depends on one unknown of its own."""
-    return Block(columns[..., None], values[..., None])
+    return Jacobian(columns[..., None], values[..., None])
 
 
-def by_clock(nodes: Nodes, speeds: Array) -> Block:
+def by_clock(nodes: Nodes, speeds: Array) -> Jacobian:
     """``speeds`` (n, components) is the residual's derivative by time."""
-    return Block(nodes.columns[:, None, :] + CLOCK, speeds[..., None] * nodes.weights[:, None, :])
+    return Jacobian(nodes.columns[:, None, :] + CLOCK, speeds[..., None] * nodes.weights[:, None, :])
 
 
-def by_drift(nodes: Nodes, first: Array | int, sizes: Array | float) -> Block:
+def by_drift(nodes: Nodes, first: Array | int, sizes: Array | float) -> Jacobian:
     """Three components, each of which holds one drift times its size."""
     columns = nodes.columns[:, None, :] + np.reshape(first, (-1, 1, 1)) + np.arange(3)[:, None]
-    return Block(columns, np.asarray(sizes)[..., None] * nodes.weights[:, None, :])
+    return Jacobian(columns, np.asarray(sizes)[..., None] * nodes.weights[:, None, :])

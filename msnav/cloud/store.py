@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
+from msnav.cloud.correction import Correction
+from msnav.cloud.voxels import TIME, WEIGHT, by_voxel, runs, thin
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
-from msnav.survey.align.correction import Correction
 
 VOXELS_M = (0.08, 0.16, 0.32, 0.64, 1.28, 2.56)
 TILE_M = 40.0
-Tile = tuple[int, int]
+TileIndex = tuple[int, int]
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,22 +32,40 @@ class Piece:
     last_s: float
 
 
+def write_block(rows: Array, stream: BinaryIO) -> tuple[Array, Array]:
+    """Thin (n, 5) rows to each level, and write them tile by tile. Gives an index, and the coarsest rows.
+
+    A row of the index is one piece: its level, its tile's two numbers, its first row and its end in the
+    stream, and its first and last time.
+    """
+    index, written = [], 0
+    for level, size in enumerate(VOXELS_M):
+        rows = thin(rows, size)
+        order, keys = by_voxel(rows[:, :2], TILE_M)
+        for part in (rows[order[first:end]] for first, end in runs(keys)):
+            tile, early, late = np.floor(part[0, :2] / TILE_M), part[:, TIME].min(), part[:, TIME].max()
+            stream.write((part - (*tile * TILE_M, 0.0, early, 0.0)).astype("<f4").data)
+            index.append((level, *tile, written, written + len(part), early, late))
+            written += len(part)
+    return np.array(index).reshape(-1, 7), rows
+
+
 @kernel
 def _gather(stored: Array, corner: Array, box: Array, out: Array, used: int) -> int:
     for n in range(len(stored)):
         x, y = stored[n, 0] + corner[0], stored[n, 1] + corner[1]
         if box[0] <= x < box[2] and box[1] <= y < box[3]:
             out[used, 0], out[used, 1], out[used, 2] = x, y, stored[n, 2]
-            out[used, 3], out[used, 4] = stored[n, 3] + corner[2], stored[n, 4]
+            out[used, TIME], out[used, WEIGHT] = stored[n, TIME] + corner[2], stored[n, WEIGHT]
             used += 1
     return used
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class TileView:
     """One cloud in and around a tile: all that a task needs of it."""
 
-    tile: Tile
+    tile: TileIndex
     pieces: dict[int, list[Piece]]  # by level
     correction: Correction | None
 
@@ -58,13 +79,9 @@ class View:
 
     def rows(self, level: int, margin_m: float = 0.0) -> Array:
         """x, y, z, time and weight, corrected. The margin counts before the correction."""
-        low = np.array(self.tile) * TILE_M - margin_m
-        box, reach = np.r_[low, low + TILE_M + 2 * margin_m], 1 if margin_m else 0
-        pieces = [
-            piece
-            for piece in self.pieces[level]
-            if max(abs(piece.corner[i] / TILE_M - self.tile[i]) for i in (0, 1)) < reach + 0.5
-        ]
+        home, reach = np.array(self.tile) * TILE_M, 1.5 * TILE_M if margin_m else 0.0  # the eight around it
+        box = np.r_[home - margin_m, home + TILE_M + margin_m]
+        pieces = [p for p in self.pieces[level] if math.dist(p.corner[:2], home) <= reach]
         out, used = np.empty((sum(piece.end_row - piece.first_row for piece in pieces), 5)), 0
         for piece in pieces:
             count = 5 * (piece.end_row - piece.first_row)
@@ -74,14 +91,14 @@ class View:
 
 
 @dataclass(frozen=True, eq=False)
-class Store:
-    pieces: dict[tuple[int, Tile], list[Piece]]  # by level and tile
+class TileStore:
+    pieces: dict[tuple[int, TileIndex], list[Piece]]  # by level and tile
     seconds: Array  # the middle of each slice of time that has points
     span: tuple[float, float]
     correction: Correction | None = None
 
     @property
-    def tiles(self) -> list[Tile]:
+    def tiles(self) -> list[TileIndex]:
         return sorted(tile for level, tile in self.pieces if level == 0)
 
     @property
@@ -89,21 +106,21 @@ class Store:
         """The number of the finest centroids."""
         return sum(piece.end_row - piece.first_row for tile in self.tiles for piece in self.pieces[0, tile])
 
-    def corrected(self, correction: Correction) -> Store:
+    def corrected(self, correction: Correction) -> TileStore:
         return replace(self, correction=correction)
 
-    def span_in(self, tile: Tile, around: bool = True) -> tuple[float, float]:
+    def span_in(self, tile: TileIndex, around: bool = True) -> tuple[float, float]:
         """The times of the points in a tile, and perhaps in those around it."""
         pieces = self._around(0, tile) if around else self.pieces[0, tile]
         return min(piece.corner[2] for piece in pieces), max(piece.last_s for piece in pieces)
 
-    def reaches(self, tile: Tile) -> bool:
+    def reaches(self, tile: TileIndex) -> bool:
         return bool(self._around(0, tile))
 
-    def _around(self, level: int, tile: Tile) -> list[Piece]:
+    def _around(self, level: int, tile: TileIndex) -> list[Piece]:
         near = product(range(tile[0] - 1, tile[0] + 2), range(tile[1] - 1, tile[1] + 2))
         return [piece for other in near for piece in self.pieces.get((level, other), ())]
 
-    def view(self, tile: Tile, levels: Iterable[int]) -> View:
+    def view(self, tile: TileIndex, levels: Iterable[int]) -> TileView:
         correction = self.correction.during(*self.span_in(tile)) if self.correction else None
-        return View(tile, {level: self._around(level, tile) for level in levels}, correction)
+        return TileView(tile, {level: self._around(level, tile) for level in levels}, correction)

@@ -1,4 +1,10 @@
-"""Each antenna's position at its own time, with errors that last from one fix to the next."""
+"""GNSS positions: each antenna at its own time, with errors that last from one fix to the next.
+
+The residual (n, 3) is in metres east, north and up. With p and R the body's position and attitude in ``map``,
+l the antenna's lever arm, L the rotation to the level at the fix, and d Gauss-Markov errors of unit variance,
+
+    r = L (p(t) + R(t) l - fix) + sigma_shared d_shared(t) + sigma_own d_own(t)
+"""
 
 from __future__ import annotations
 
@@ -9,7 +15,14 @@ import numpy as np
 
 from msnav.geometry import so3
 from msnav.geometry.arrays import Array
-from msnav.survey.adjust.rows import Block, Rows, by_attitude, by_clock, by_drift, by_position
+from msnav.survey.adjust.factors.residuals import (
+    Jacobian,
+    Residuals,
+    by_attitude,
+    by_clock,
+    by_drift,
+    by_position,
+)
 from msnav.survey.adjust.state import LEVER_ARMS, OWN_GNSS_DRIFT, SHARED_GNSS_DRIFT, State
 
 _OWN_SHARE = 0.05  # of the lasting variance: multipath is each antenna's own, the atmosphere is shared
@@ -38,7 +51,7 @@ class Antennas:
         self._own = np.sqrt(correlated_share * (fixes.variances - shared))
         self._white = np.sqrt((1.0 - correlated_share) * fixes.variances)
 
-    def rows(self, state: State) -> Iterator[Rows]:
+    def rows(self, state: State) -> Iterator[Residuals]:
         fixes, levels = self._fixes, self._fixes.levels
         basis, nodes = state.basis(fixes.times), state.nodes(fixes.times)
         attitude = state.spline.attitude(basis)
@@ -52,10 +65,10 @@ class Antennas:
         blocks = [
             by_position(basis, levels),
             by_attitude(basis, -levels @ so3.skew(arms), attitude.turn_jacobians),
-            Block(state.columns(LEVER_ARMS).reshape(2, 1, 3)[fixes.antennas], levels @ attitude.rotations),
+            Jacobian(state.columns(LEVER_ARMS).reshape(2, 1, 3)[fixes.antennas], levels @ attitude.rotations),
             by_clock(nodes, so3.rotate(levels, velocities + swing)),
             by_drift(nodes, SHARED_GNSS_DRIFT, self._shared),
             by_drift(nodes, own, self._own),
         ]
         misses = so3.rotate(levels, positions + arms - fixes.positions) + lasting
-        yield Rows("gnss", misses, blocks, self._white, robust=True, times=fixes.times)
+        yield Residuals("gnss", misses, blocks, self._white, robust=True, times=fixes.times)

@@ -1,4 +1,4 @@
-"""What the methods need of whoever runs them."""
+"""The interface through which the methods run their tasks on tiles, and report their progress."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from msnav.geometry.arrays import Array
 from msnav.survey.cluster import Pool
 
 
-class Rounds(Protocol):
+class Executor(Protocol):
     pool: Pool
 
     def begin(self, share: float) -> None:

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from msnav.geometry.arrays import Array
-from msnav.survey.adjust.rows import Block, Rows, by_axis
+from msnav.survey.adjust.factors.residuals import Jacobian, Residuals, by_axis
 from msnav.survey.adjust.spline import KNOT_SIZE
 from msnav.survey.adjust.state import (
     ACCEL_DRIFT,
@@ -37,17 +38,19 @@ class Constants:
     mean: Array
     root: Array
 
-    def rows(self, state: State) -> Iterator[Rows]:
+    def rows(self, state: State) -> Iterator[Residuals]:
         residuals = self.root @ (state.constants - self.mean)
-        yield Rows("constants", residuals[None], [Block(state.columns(slice(None)), self.root)], 1.0)
+        yield Residuals("constants", residuals[None], [Jacobian(state.columns(slice(None)), self.root)], 1.0)
 
 
 @dataclass(frozen=True)
 class Drifts:
+    """First-order Gauss-Markov: d[k] - f d[k-1] has the variance 1 - f^2, with f = exp(-dt / tau)."""
+
     imu_correlation_s: float
     gnss_correlation_s: float
 
-    def rows(self, state: State) -> Iterator[Rows]:
+    def rows(self, state: State) -> Iterator[Residuals]:
         groups = (
             ("gyro drift", GYRO_DRIFT, 3, self.imu_correlation_s),
             ("accel drift", ACCEL_DRIFT, 3, self.imu_correlation_s),
@@ -61,37 +64,37 @@ class Drifts:
             values = state.drifts[:, first : first + count]
             columns = state.first_drift + NODE_SIZE * nodes[:, None] + first + np.arange(count)
             blocks = [by_axis(columns, np.ones(1)), by_axis(columns[earlier], -kept)]
-            yield Rows(name, values - kept * values[earlier], blocks, np.sqrt(1.0 - kept**2))
+            yield Residuals(name, values - kept * values[earlier], blocks, np.sqrt(1.0 - kept**2))
 
 
 @dataclass(frozen=True)
-class Clock:
+class ClockPrior:
+    """The IMU clock's offset in seconds is an integrated random walk, from an unknown offset and rate."""
+
     sigma: float
 
-    def rows(self, state: State) -> Iterator[Rows]:
+    def rows(self, state: State) -> Iterator[Residuals]:
         offsets, gain = state.drifts[:, CLOCK], self.sigma * NODE_SPACING_S / _CLOCK_GAIN_S
         columns = state.first_drift + CLOCK + NODE_SIZE * np.arange(len(offsets))
         start = np.array(((1.0, 0.0), (-1.0, 1.0)))
-        yield Rows(
-            "clock", (start @ offsets[:2])[None], [Block(columns[:2], start)], np.array((self.sigma, gain))
-        )
-        bend = Block(
-            np.lib.stride_tricks.sliding_window_view(columns, 3)[:, None], np.array((1.0, -2.0, 1.0))
-        )
+        sigmas = np.array((self.sigma, gain))
+        yield Residuals("clock", (start @ offsets[:2])[None], [Jacobian(columns[:2], start)], sigmas)
+        bend = Jacobian(sliding_window_view(columns, 3)[:, None], np.array((1.0, -2.0, 1.0)))
         wander = gain * (NODE_SPACING_S / _CLOCK_WANDER_S) ** 0.5
-        yield Rows("clock drift", np.diff(offsets, 2)[:, None], [bend], wander)
+        yield Residuals("clock drift", np.diff(offsets, 2)[:, None], [bend], wander)
 
 
 class Smoothness:
-    def rows(self, state: State) -> Iterator[Rows]:
+    """Jerk and angular acceleration are white noise, in the differences of the spline's control points."""
+
+    def rows(self, state: State) -> Iterator[Residuals]:
         spline = state.spline
         columns = KNOT_SIZE * np.arange(len(spline))[:, None] + np.arange(3)
-        jerk = Block(np.lib.stride_tricks.sliding_window_view(columns, 4, axis=0), _THIRD_DIFFERENCE)
-        yield Rows(
-            "jerk", np.diff(spline.positions, 3, axis=0), [jerk], _JERK_M_S3_RT_HZ * spline.spacing**2.5
-        )
+        jerk = Jacobian(sliding_window_view(columns, 4, axis=0), _THIRD_DIFFERENCE)
+        sigma = _JERK_M_S3_RT_HZ * spline.spacing**2.5
+        yield Residuals("jerk", np.diff(spline.positions, 3, axis=0), [jerk], sigma)
 
         turns, first, second = columns[:, None] + 3, spline.step_jacobians[:-1], spline.step_jacobians[1:]
-        blocks = [Block(turns[:-2], first), Block(turns[1:-1], -first - second), Block(turns[2:], second)]
+        blocks = [*map(Jacobian, (turns[:-2], turns[1:-1], turns[2:]), (first, -first - second, second))]
         sigma = _ANGULAR_ACCELERATION_RAD_S2_RT_HZ * spline.spacing**1.5
-        yield Rows("angular acceleration", np.diff(spline.steps, axis=0), blocks, sigma)
+        yield Residuals("angular acceleration", np.diff(spline.steps, axis=0), blocks, sigma)

@@ -1,4 +1,10 @@
-"""Raw IMU samples, predicted from the spline's derivatives in the Earth-fixed frame ``map``."""
+"""Raw IMU samples, predicted from the spline's derivatives in the Earth-fixed frame ``map``.
+
+With R the attitude, w the body's rate, v and a its velocity and acceleration, W Earth's rate and g gravity,
+
+    gyro  (n, 3) in rad/s  = (1 + scale) (w + R' W)            + bias + drift(t)
+    accel (n, 3) in m/s^2  = (1 + scale) R' (a + 2 W x v - g)  + bias + drift(t)
+"""
 
 from __future__ import annotations
 
@@ -16,7 +22,7 @@ from msnav.geometry.wgs84 import EARTH_RATE, LocalFrame, normal_gravity
 from msnav.ins.error_model import DEG_PER_HOUR, MICRO_G
 from msnav.ins.settings import ImuSettings
 from msnav.survey.adjust import state as unknowns
-from msnav.survey.adjust.rows import Block, Rows, by_attitude, by_axis, by_drift
+from msnav.survey.adjust.factors.residuals import Jacobian, Residuals, by_attitude, by_axis, by_drift
 from msnav.survey.adjust.spline import Spline
 from msnav.survey.adjust.state import State
 
@@ -27,7 +33,7 @@ _VIBRATION_S = 0.3  # the time over which vibration is measured, as one sigma of
 
 
 @dataclass(frozen=True, eq=False)
-class ImuData:
+class ImuSeries:
     times: Array
     rates: Array  # (n, 3)
     forces: Array
@@ -36,10 +42,10 @@ class ImuData:
     def interval(self) -> float:
         return float(np.median(np.diff(self.times)))
 
-    def select(self, which: Array) -> ImuData:
-        return ImuData(self.times[which], self.rates[which], self.forces[which])
+    def select(self, which: Array) -> ImuSeries:
+        return ImuSeries(self.times[which], self.rates[which], self.forces[which])
 
-    def averaged(self, count: int, interval: float) -> ImuData:
+    def averaged(self, count: int, interval: float) -> ImuSeries:
         """Means of a few samples, for a spline that cannot follow each. None spans a gap."""
         if count < 2:
             return self
@@ -49,7 +55,7 @@ class ImuData:
             for values in (self.times, self.rates, self.forces)
         )
         unbroken = np.ptp(times, axis=1) < 2 * count * interval
-        return ImuData(times.mean(axis=1), rates.mean(axis=1), forces.mean(axis=1)).select(unbroken)
+        return ImuSeries(times.mean(axis=1), rates.mean(axis=1), forces.mean(axis=1)).select(unbroken)
 
 
 class Inertial:
@@ -57,7 +63,7 @@ class Inertial:
 
     def __init__(
         self,
-        imu: ImuData,
+        imu: ImuSeries,
         span: tuple[float, float],
         settings: ImuSettings,
         frame: LocalFrame,
@@ -79,7 +85,7 @@ class Inertial:
         self._gyro_drift = settings.gyro_bias_stability_deg_h * DEG_PER_HOUR
         self._accel_drift = settings.accel_bias_stability_ug * MICRO_G
 
-    def rows(self, state: State) -> Iterator[Rows]:
+    def rows(self, state: State) -> Iterator[Residuals]:
         data, constants = self._data, state.constants
         basis, nodes = state.spline.basis(data.times), state.nodes(data.times)
         attitude = state.spline.attitude(basis)
@@ -101,10 +107,9 @@ class Inertial:
         )
         columns, values = by_attitude(basis, to_body @ so3.skew(self._earth_rate), attitude.turn_jacobians)
         values += attitude.rate_jacobians.reshape(values.shape)
-        blocks.append(Block(columns, (1.0 + constants[unknowns.GYRO_SCALE, None]) * values))
-        yield Rows(
-            "gyro", reading - data.rates, blocks, self._gyro_sigmas, False, data.times, self._gyro_sigma
-        )
+        blocks.append(Jacobian(columns, (1.0 + constants[unknowns.GYRO_SCALE, None]) * values))
+        floor = self._gyro_sigma
+        yield Residuals("gyro", reading - data.rates, blocks, self._gyro_sigmas, False, data.times, floor)
 
         forces = accelerations + 2.0 * np.cross(self._earth_rate, velocities) - self._gravity
         reading, blocks = errors(
@@ -113,13 +118,12 @@ class Inertial:
         )
         sensed = (1.0 + constants[unknowns.ACCEL_SCALE, None]) * to_body
         coriolis = sensed @ so3.skew(2.0 * self._earth_rate)
-        _, speeds, pulls = basis.weights[:, :, None, :, None]
-        values = sensed[:, :, None] * pulls + coriolis[:, :, None] * speeds
-        blocks.append(Block(basis.position_columns.reshape(-1, 1, 12), values.reshape(-1, 3, 12)))
+        _, by_velocity, by_acceleration = basis.weights[:, :, None, :, None]
+        values = sensed[:, :, None] * by_acceleration + coriolis[:, :, None] * by_velocity
+        blocks.append(Jacobian(basis.position_columns.reshape(-1, 1, 12), values.reshape(-1, 3, 12)))
         blocks.append(by_attitude(basis, sensed @ so3.skew(forces), attitude.turn_jacobians))
-        yield Rows(
-            "accel", reading - data.forces, blocks, self._accel_sigmas, False, data.times, self._accel_sigma
-        )
+        floor = self._accel_sigma
+        yield Residuals("accel", reading - data.forces, blocks, self._accel_sigmas, False, data.times, floor)
 
 
 def _vibration(samples: Array, interval: float) -> Array:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from msnav.geometry.algebra import exp, plus, rotate, store, take
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
 
@@ -18,6 +18,7 @@ def interpolate(seconds: Array, knots: Array, values: Array) -> Array:
 
 @kernel
 def _move(rows: Array, knots: Array, table: Array) -> None:
+    """A row of ``table`` holds the shift, the rotation vector and the vehicle's place at one knot."""
     i, last, at = 0, len(knots) - 1, np.empty(9)
     for n in range(len(rows)):
         t = min(max(rows[n, 3], knots[0]), knots[last])
@@ -26,27 +27,22 @@ def _move(rows: Array, knots: Array, table: Array) -> None:
         share = (t - knots[i]) / (knots[i + 1] - knots[i])
         for j in range(9):
             at[j] = table[i, j] + share * (table[i + 1, j] - table[i, j])
-        x, y, z = at[3], at[4], at[5]
-        square = x * x + y * y + z * z
-        sine, versine = 1.0 - square / 6.0, 0.5 - square / 24.0  # Rodrigues' two factors
-        if square > 1e-3:
-            sine, versine = math.sin(square**0.5) / square**0.5, (1.0 - math.cos(square**0.5)) / square
-        a, b, c = rows[n, 0] - at[6], rows[n, 1] - at[7], rows[n, 2] - at[8]
-        d, e, f = y * c - z * b, z * a - x * c, x * b - y * a
-        rows[n, 0] += at[0] + sine * d + versine * (y * f - z * e)
-        rows[n, 1] += at[1] + sine * e + versine * (z * d - x * f)
-        rows[n, 2] += at[2] + sine * f + versine * (x * e - y * d)
+        shift, turn, place = take(at, 0), take(at, 3), take(at, 6)
+        arm = rotate(exp(turn), plus(take(rows[n], 0), place, -1.0))
+        store(rows[n], 0, plus(plus(place, shift, 1.0), arm, 1.0))
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
     """A point measured at time t turns about the vehicle's place at t, and then shifts.
 
+        p' = c(t) + Exp(turn(t)) (p - c(t)) + shift(t)
+
     That is exactly what georeferencing it again with the corrected pose would do.
     """
 
     seconds: Array  # (n,) at least two, increasing, since the trajectory's start
-    values: Array  # (n, 6): the shift, and the turn as a rotation vector
+    values: Array  # (n, 6): the shift in metres, and the turn as a rotation vector in radians
     places: Array  # (n, 3) of the vehicle, uncorrected
 
     def at(self, seconds: Array) -> Array:

@@ -1,16 +1,14 @@
-"""The spline against SciPy, every Jacobian against differences, and the models against the simulator."""
+"""Every Jacobian against differences, and the models against the simulator."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from made_surveys import from_truth, suburb
-from scipy.interpolate import BSpline
 from scipy.spatial.transform import Rotation
 
-from msnav.survey.adjust.calibration import Calibration
-from msnav.survey.adjust.planes import Features, Ties
-from msnav.survey.adjust.spline import Spline
+from msnav.survey.adjust.calibration import RigCalibration
+from msnav.survey.adjust.factors.planes import Features, Ties
 from msnav.survey.adjust.state import CLOCK
 from msnav.survey.adjust.system import linearise
 from msnav.survey.adjust.window import open_window
@@ -21,34 +19,15 @@ GROUPS = (
 )
 
 
-def wild_spline(rng, knots=9):
-    turns = Rotation.from_rotvec(np.cumsum(rng.normal(0, 0.5, (knots, 3)), axis=0))
-    return Spline(2.0, 0.25, rng.normal(0, 3, (knots, 3)), turns.as_quat())
-
-
-def test_position_and_its_derivatives_are_scipys_b_spline():
-    spline, times = wild_spline(np.random.default_rng(0)), np.linspace(2.0, 3.5, 40)
-    peer = BSpline(2.0 + 0.25 * np.arange(-3, 10), spline.positions, 3)
-    for order, ours in enumerate(spline.translation(spline.basis(times))):
-        np.testing.assert_allclose(ours, peer(times, order), atol=1e-9)
-
-
-def test_rates_and_angular_accelerations_are_the_attitudes_derivatives():
-    spline, times, step = wild_spline(np.random.default_rng(1)), np.linspace(2.01, 3.49, 30), 1e-6
-    before, now, after = (spline.attitude(spline.basis(times + side * step)) for side in (-1, 0, 1))
-    turn = Rotation.from_matrix(before.rotations).inv() * Rotation.from_matrix(after.rotations)
-    np.testing.assert_allclose(now.rates, turn.as_rotvec() / (2 * step), atol=1e-6)
-    np.testing.assert_allclose(now.accelerations, (after.rates - before.rates) / (2 * step), atol=1e-5)
-    np.testing.assert_allclose(now.rotations, spline.rotations(spline.basis(times)), atol=1e-12)
-
-
 @pytest.fixture(scope="module")
 def jacobians():
     """Analytic and numerical, by every unknown, far from the solution and with nothing fixed."""
     rng = np.random.default_rng(2)
     layer = {"imu": {"clock_sigma_s": 0.05}, "adjust": {"knot_spacing_s": 0.3, "scanner_origin_sigma_m": 0.1}}
     survey, settings = from_truth(suburb(3, gnss={"second_delay_s": 0.07}), layer)
-    window = open_window(survey, settings, Calibration.from_settings(settings, True, True), (0.0, 2.5), 0.0)
+    window = open_window(
+        survey, settings, RigCalibration.from_settings(settings, True, True), (0.0, 2.5), 0.0
+    )
     paces = rng.normal(0, 0.1, (12, 3)) * (0, 1, 1)
     features = Features(rng.uniform(0, 2.5, 12), rng.normal(0, 4, (12, 3, 3)), paces, np.ones((12, 3)))
     axes = Rotation.random(4, rng).as_matrix()
@@ -79,7 +58,9 @@ def test_jacobians_agree_with_numerical_ones(jacobians, name):
 def test_a_perfect_imu_is_predicted_to_less_than_earth_rate_and_coriolis():
     simulation = suburb(4, imu={"preset": "perfect", "rate_hz": 50}, route={"bumps_m": 0, "sway_deg": 0})
     survey, settings = from_truth(simulation)
-    window = open_window(survey, settings, Calibration.from_settings(settings, True, False), (0.5, 3.0), 0.0)
+    window = open_window(
+        survey, settings, RigCalibration.from_settings(settings, True, False), (0.5, 3.0), 0.0
+    )
     gyro, accel = window.factors[0].rows(window.state)
     earth_rate, speed = 7.3e-5, 9.0  # on a straight road, where the starting spline is the true path
     assert abs(gyro.residuals).max() < 0.01 * earth_rate
@@ -88,7 +69,9 @@ def test_a_perfect_imu_is_predicted_to_less_than_earth_rate_and_coriolis():
 
 def test_a_late_imu_clock_moves_the_place_of_a_fix_on_the_spline():
     survey, settings = from_truth(suburb(4))
-    window = open_window(survey, settings, Calibration.from_settings(settings, True, False), (0.0, 4.0), 0.0)
+    window = open_window(
+        survey, settings, RigCalibration.from_settings(settings, True, False), (0.0, 4.0), 0.0
+    )
     drifts = window.state.drifts.copy()
     drifts[:, CLOCK] = 0.1
     (rows,) = window.factors[1].rows(replace(window.state, drifts=drifts))

@@ -9,7 +9,7 @@ from scipy import stats
 from msnav.geometry.pose import Pose
 from msnav.geometry.trajectory import Trajectory
 from msnav.survey.adjust.matching import Slack, Thinning, match
-from msnav.survey.adjust.patches import Patches, find_patches
+from msnav.survey.adjust.patches import MapPatches, find_patches
 from msnav.survey.adjust.quality import Quality, pass_differences, plane_distances
 from msnav.survey.georeference import Georeferencer
 
@@ -63,13 +63,14 @@ def test_slanting_beams_widen_a_patchs_sigma():
     seen = found.seen_from(PARKED)
     away = np.hypot(*seen.centres[:, :2].T)
     depths = 5e-4 * np.hypot(away, 2.0) * away / 2.0  # of a 0.5 mrad beam's footprint, from 2 m up
+    assert len(seen) > 20 and np.ptp(away) > 8.0
     np.testing.assert_allclose(np.sqrt(seen.sigmas**2 - found.sigmas**2), 0.1 * depths, rtol=0.02)
 
 
 def test_passes_are_matched_across_their_offset_but_not_to_another_surface():
     table = ground(7, height=0.25, count=1500, half=1.0)
     passes = [patches_of(ground(5), 1.0), patches_of(np.vstack((ground(6, height=0.03), table)), 50.0)]
-    ties = match(Patches.joined(passes), Patches.joined([]), PARKED, SLACK, Thinning(3.0, 1.0))
+    ties = match(MapPatches.joined(passes), MapPatches.joined([]), PARKED, SLACK, Thinning(3.0, 1.0))
     heights = ties.features.vectors[:, 0, 2] + 2.0
     assert len(ties.anchors) >= 10 and heights.max() < 0.04 and not ties.fixed.any()
     for plane in range(len(ties.anchors)):
@@ -78,7 +79,7 @@ def test_passes_are_matched_across_their_offset_but_not_to_another_surface():
 
 def test_one_pass_gives_no_plane_unless_there_is_control():
     once, options = patches_of(ground(8), 1.0), (PARKED, SLACK, Thinning(3.0, 1.0))
-    assert len(match(once, Patches.joined([]), *options).anchors) == 0
+    assert len(match(once, MapPatches.joined([]), *options).anchors) == 0
     ties = match(once, find_patches(ground(9, height=0.05), np.zeros(40_000), NOISE), *options)
     assert len(ties.anchors) >= 10 and ties.fixed.all()
     np.testing.assert_allclose(ties.anchors[:, 2], 0.05, atol=0.003)
@@ -109,7 +110,7 @@ def test_a_stretch_that_misses_the_control_is_matched_only_where_gnss_is_out():
         find_patches(np.add(s, (0, 0, 0.2 * (i == 0))), np.full(40_000, 1.0 + 10.0 * i), NOISE)
         for i, s in enumerate(strips)
     ]
-    patches = replace(Patches.joined(seen), ranges=np.full(sum(map(len, seen)), 5.0))
+    patches = replace(MapPatches.joined(seen), ranges=np.full(sum(map(len, seen)), 5.0))
     for fixes, matched in ((np.arange(100.0), False), (np.arange(5.0, 100.0), True)):
         ties = match(patches, control, PARKED, SLACK._replace(good_fixes=fixes), Thinning(3.0, 1.0))
         assert ties.fixed.sum() > 20 and (ties.features.times < 5.0).any() == matched

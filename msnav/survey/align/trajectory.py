@@ -1,4 +1,4 @@
-"""What the methods know of a run beside its points."""
+"""A run's trajectory and its stated accuracy: what the methods know of it beside its points."""
 
 from __future__ import annotations
 
@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from msnav.cloud.correction import interpolate
 from msnav.geometry.arrays import Array
 from msnav.geometry.trajectory import Trajectory
-from msnav.survey.align.correction import interpolate
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class RunPath:
     seconds: Array  # of the poses, since the first
     poses: Trajectory  # in the frame of the points
     range_m: float  # the median distance of the points from the vehicle

@@ -1,4 +1,13 @@
-"""Planar features, the object planes that they lie in, and the three constraints that each feature gives."""
+"""Planar features, the object planes that they lie in, and the three constraints that each feature gives.
+
+The constraints are those of Pöppl et al. (docs/references.md). A plane has an offset d in metres and two
+tilts, which give its normal n. With p and R the body's pose, B the boresight and o the scanner's origin,
+
+    r[0]    = n . (p + R (B centre + o) - anchor) - d                            metres
+    r[1, 2] = n . (R B step + pace d/dt (p + R (B centre + o)))                  slopes
+
+for the centre of a feature and its two steps, as ``Features`` holds them.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +18,7 @@ import numpy as np
 
 from msnav.geometry import so3
 from msnav.geometry.arrays import Array
-from msnav.survey.adjust.rows import Block, Rows, by_attitude, by_clock, by_position
+from msnav.survey.adjust.factors.residuals import Jacobian, Residuals, by_attitude, by_clock, by_position
 from msnav.survey.adjust.state import BORESIGHT, SCANNER_ORIGIN, State
 
 _IS_CENTRE = np.array((1.0, 0.0, 0.0))[:, None]
@@ -60,7 +69,7 @@ class Planes:
     ties: Ties
     body_from_scanner: Array  # (3, 3) as given, before the boresight correction
 
-    def rows(self, state: State) -> Iterator[Rows]:
+    def rows(self, state: State) -> Iterator[Residuals]:
         ties, features, boresight = self.ties, self.ties.features, state.constants[BORESIGHT]
         basis = state.basis(features.times)
         attitude = state.spline.attitude(basis)
@@ -71,9 +80,8 @@ class Planes:
         beams = features.vectors @ (so3.exp(boresight) @ self.body_from_scanner).T
         reach = beams[:, :1] + state.constants[SCANNER_ORIGIN]
         arms = beams + _IS_CENTRE * state.constants[SCANNER_ORIGIN] + paces * np.cross(rates, reach)
-        placed = (
-            arms @ to_map + _IS_CENTRE * (positions - ties.anchors[ties.planes, None]) + paces * velocities
-        )
+        origins = _IS_CENTRE * (positions - ties.anchors[ties.planes, None])
+        placed = arms @ to_map + origins + paces * velocities
         arms_change = np.cross(rates, arms) + paces * np.cross(attitude.accelerations[:, None], reach)
         change = arms_change @ to_map + _IS_CENTRE * velocities + paces * accelerations
 
@@ -88,12 +96,12 @@ class Planes:
         turn = by_attitude(basis, np.cross(arms @ to_map, in_map), attitude.turn_jacobians)
         spin = by_attitude(basis, paces * np.cross(reach, in_body), attitude.rate_jacobians)
         blocks = [
-            Block(shift.columns, shift.values + by_position(basis, paces * in_map, derivative=1).values),
-            Block(turn.columns, turn.values + spin.values),
-            Block(state.columns(BORESIGHT), by_boresight @ so3.right_jacobian(-boresight)),
-            Block(state.columns(SCANNER_ORIGIN), _IS_CENTRE * in_body + by_reach),
+            Jacobian(shift.columns, shift.values + by_position(basis, paces * in_map, derivative=1).values),
+            Jacobian(turn.columns, turn.values + spin.values),
+            Jacobian(state.columns(BORESIGHT), by_boresight @ so3.right_jacobian(-boresight)),
+            Jacobian(state.columns(SCANNER_ORIGIN), _IS_CENTRE * in_body + by_reach),
             by_clock(state.nodes(features.times), so3.rotate(change, normals)),
-            Block(state.first_plane + 3 * ties.planes[:, None, None] + np.arange(3), by_plane),
+            Jacobian(state.first_plane + 3 * ties.planes[:, None, None] + np.arange(3), by_plane),
         ]
         residuals = so3.rotate(placed, normals) - _IS_CENTRE.T * plane[:, :1]
-        yield Rows("planes", residuals, blocks, features.sigmas, robust=True, times=features.times)
+        yield Residuals("planes", residuals, blocks, features.sigmas, robust=True, times=features.times)

@@ -1,0 +1,1 @@
+"""The measurement models and priors of the adjustment, one module for each kind."""
