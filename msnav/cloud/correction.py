@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msnav.geometry.algebra import exp, plus, rotate, store, take
+from msnav.geometry.algebra import cross, dot, exp, plus, rotate, take
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
 
@@ -28,8 +28,13 @@ def _move(rows: Array, knots: Array, table: Array) -> None:
         for j in range(9):
             at[j] = table[i, j] + share * (table[i + 1, j] - table[i, j])
         shift, turn, place = take(at, 0), take(at, 3), take(at, 6)
-        arm = rotate(exp(turn), plus(take(rows[n], 0), place, -1.0))
-        store(rows[n], 0, plus(plus(place, shift, 1.0), arm, 1.0))
+        arm, square = plus((rows[n, 0], rows[n, 1], rows[n, 2]), place, -1.0), dot(turn, turn)
+        if square > 1e-3:
+            arm = rotate(exp(turn), arm)
+        else:  # Rodrigues' formula as a series, which takes half the time
+            swing = cross(turn, arm)
+            arm = plus(plus(arm, swing, 1.0 - square / 6.0), cross(turn, swing), 0.5 - square / 24.0)
+        rows[n, 0], rows[n, 1], rows[n, 2] = plus(plus(place, shift, 1.0), arm, 1.0)
 
 
 @dataclass(frozen=True, eq=False)

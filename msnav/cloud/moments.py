@@ -71,24 +71,39 @@ def neighbourhoods(cores: Array, rows: Array, radius: float, window_s: float = m
 
     Both are rows of x, y, z, time and weight. A row at a distance r counts by its weight times
     (1 - r^2 / radius^2)^2. Over an evenly covered plane, the variance each way is then radius^2 / 8.
-    The rows are those of one tile, so a dense grid of columns finds them with no search among keys.
+    The rows are those of one tile, so a dense grid of columns finds them, with no search among keys. It is
+    filled by a counting sort: with NumPy's sorts, the finest level takes half as long again.
     """
     out = np.zeros(len(cores), NEIGHBOURHOOD)
     if len(rows) and len(cores):
         low = rows[:, 0].min(), rows[:, 1].min()
-        i, j = (((rows[:, axis] - low[axis]) / radius).astype(np.int32) for axis in (0, 1))
-        shape, upward = (int(i.max()) + 1, int(j.max()) + 1), np.argsort(rows[:, 2])
-        columns = (i * shape[1] + j).astype(np.min_scalar_type(math.prod(shape)))  # 16 bits sort by radix
-        starts = np.r_[0, np.cumsum(np.bincount(columns, minlength=math.prod(shape)))]
-        rows = rows.take(upward[np.argsort(columns[upward], kind="stable")], axis=0)
-        _sum_near(cores, rows, (*low, *shape, radius, window_s), starts, out)
+        along, across = (int((rows[:, axis].max() - low[axis]) / radius) + 1 for axis in (0, 1))
+        grid, starts = (*low, along, across, radius), np.zeros(along * across + 2, np.int64)
+        _sum_near(cores, _by_column(rows, np.argsort(rows[:, 2]), grid, starts), grid, starts, window_s, out)
     return out
 
 
 @kernel
-def _sum_near(cores: Array, rows: Array, grid: tuple, starts: Array, out: Array) -> None:
+def _by_column(rows: Array, upward: Array, grid: tuple, starts: Array) -> Array:
+    """A counting sort by column, which keeps the order ``upward`` within each. Fills ``starts``."""
+    west, south, _, across, size = grid
+    columns, ordered = np.empty(len(rows), np.int64), np.empty_like(rows)
+    for n in range(len(rows)):
+        columns[n] = int((rows[n, 0] - west) / size) * across + int((rows[n, 1] - south) / size)
+        starts[columns[n] + 2] += 1
+    for column in range(2, len(starts)):
+        starts[column] += starts[column - 1]
+    for n in upward:
+        for j in range(5):
+            ordered[starts[columns[n] + 1], j] = rows[n, j]
+        starts[columns[n] + 1] += 1
+    return ordered
+
+
+@kernel
+def _sum_near(cores: Array, rows: Array, grid: tuple, starts: Array, window: float, out: Array) -> None:
     """``rows`` are sorted by column and then by height, and ``starts`` has each column's first row."""
-    west, south, along, across, radius, window = grid
+    west, south, along, across, radius = grid
     for n in range(len(cores)):
         cx, cy, cz, ct = cores[n, 0], cores[n, 1], cores[n, 2], cores[n, 3]
         ci, cj = math.floor((cx - west) / radius), math.floor((cy - south) / radius)

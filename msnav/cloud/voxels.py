@@ -75,7 +75,9 @@ def thin(rows: Array, size: float) -> Array:
             if row < 0:
                 row = table[slot] = used
                 keys[row, 0], keys[row, 1], keys[row, 2], keys[row, 3] = i, j, k, m
-                sums[row], used = 0.0, used + 1
+                used += 1
+                for column in range(5):
+                    sums[row, column] = 0.0
             slot = (slot + 1) & (slots - 1)
         sums[row, WEIGHT] += rows[n, WEIGHT]
         for column in range(WEIGHT):

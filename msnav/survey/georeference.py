@@ -29,14 +29,15 @@ _SLERP_BELOW = 1.0 - 1e-5  # cosine of half the turn; above it a straight line e
 def _place(seconds: Array, points: Array, track: tuple, mount: Array, inverse: bool) -> tuple[Array, Array]:
     """The (n, 3) placed points and their status. With ``inverse``, they go back to the scanner.
 
-    ``track`` is the poses' (k,) seconds, (k, 3) positions and (k, 4) quaternions, and the longest step in
-    seconds that is no gap. ``mount`` (4, 4) is body_from_scanner, or its inverse.
+    ``track`` is the poses' (k,) seconds, (k, 7) positions and quaternions, and the longest step in seconds
+    that is no gap. ``mount`` (16,) has the rows of body_from_scanner, or its inverse.
     """
-    knots, positions, quaternions, longest_step = track
+    knots, poses, longest_step = track
     i, last = 0, len(knots) - 1
-    out, status = np.full((len(points), 3), np.nan), np.empty(len(points), np.uint8)
+    out, status = np.empty((len(points), 3)), np.empty(len(points), np.uint8)
     for n in range(len(seconds)):
-        t, point = seconds[n], take(points[n], 0)
+        t, point = seconds[n], (points[n, 0], points[n, 1], points[n, 2])
+        out[n, 0] = out[n, 1] = out[n, 2] = np.nan
         if not math.isfinite(point[0] + point[1] + point[2] + t) or (not inverse and dot(point, point) == 0):
             status[n] = NO_RETURN
             continue
@@ -49,9 +50,9 @@ def _place(seconds: Array, points: Array, track: tuple, mount: Array, inverse: b
         if step > longest_step and knots[i] < t < knots[i + 1]:
             status[n] = IN_GAP
             continue
-        share = (t - knots[i]) / step
-        position = plus(times(take(positions[i], 0), 1.0 - share), take(positions[i + 1], 0), share)
-        x, y, z, w = _slerp(quaternions[i], quaternions[i + 1], share)
+        share, a, b = (t - knots[i]) / step, poses[i], poses[i + 1]
+        position = plus(times(take(a, 0), 1.0 - share), take(b, 0), share)
+        x, y, z, w = _slerp((a[3], a[4], a[5], a[6]), (b[3], b[4], b[5], b[6]), share)
         if inverse:
             point = _transform(mount, rotate((x, y, z, -w), plus(point, position, -1.0)))
         else:
@@ -61,21 +62,21 @@ def _place(seconds: Array, points: Array, track: tuple, mount: Array, inverse: b
 
 
 @kernel
-def _slerp(p: Array, q: Array, share: float) -> Quat:
-    """sin((1 - share) a) p + sin(share a) q at unit length, with cos a = p . q, the short way round."""
-    cosine, u, v = dot(take(p, 0), take(q, 0)) + p[3] * q[3], 1.0 - share, share
+def _slerp(p: Quat, q: Quat, share: float) -> Quat:
+    """(sin((1 - share) a) p + sin(share a) q) / sin a, for unit quaternions with cos a = |p . q|."""
+    cosine, u, v = dot(p[:3], q[:3]) + p[3] * q[3], 1.0 - share, share
     if abs(cosine) < _SLERP_BELOW:
         angle = math.acos(abs(cosine))
-        u, v = math.sin(u * angle), math.sin(v * angle)
+        u, v = math.sin(u * angle) / math.sin(angle), math.sin(v * angle) / math.sin(angle)
     v = math.copysign(v, cosine)
-    axis, w = plus(times(take(p, 0), u), take(q, 0), v), u * p[3] + v * q[3]
-    scale = 1.0 / math.sqrt(dot(axis, axis) + w * w)
+    axis, w = plus(times(p[:3], u), q[:3], v), u * p[3] + v * q[3]
+    scale = 1.5 - 0.5 * (dot(axis, axis) + w * w)  # 1 / length, to 1e-10 this near to one
     return (*times(axis, scale), w * scale)
 
 
 @kernel
 def _transform(m: Array, p: Vec) -> Vec:
-    return dot(take(m[0], 0), p) + m[0, 3], dot(take(m[1], 0), p) + m[1, 3], dot(take(m[2], 0), p) + m[2, 3]
+    return dot(take(m, 0), p) + m[3], dot(take(m, 4), p) + m[7], dot(take(m, 8), p) + m[11]
 
 
 class Georeferencer:
@@ -90,8 +91,9 @@ class Georeferencer:
         self.start = int(trajectory.stamps[0])
         self.counts: Counter[str] = Counter()
         self._knots = (trajectory.stamps - self.start) / SECOND
-        self._poses = [np.array(x, float, order="C") for x in (trajectory.positions, trajectory.quaternions)]
-        self._mounts = body_from_scanner.matrix, body_from_scanner.inverse().matrix
+        lengths = np.linalg.norm(trajectory.quaternions, axis=1, keepdims=True)
+        self._poses = np.column_stack([trajectory.positions, trajectory.quaternions / lengths])
+        self._mounts = body_from_scanner.matrix.ravel(), body_from_scanner.inverse().matrix.ravel()
         usual = float(np.median(np.diff(self._knots))) if len(trajectory) > 1 else 0.0
         self.longest_step_s = longest_step_s or max(GAP_STEPS * usual, SHORTEST_GAP_S)
 
@@ -113,7 +115,7 @@ class Georeferencer:
 
     def _run(self, seconds: Array, points: Array, inverse: bool) -> tuple[Array, Array]:
         seconds, points = np.ascontiguousarray(seconds, float), np.ascontiguousarray(points, float)
-        track = (self._knots, *self._poses, float(self.longest_step_s))
+        track = (self._knots, self._poses, float(self.longest_step_s))
         out, status = _place(seconds, points, track, self._mounts[inverse], inverse)
         found = np.bincount(status, minlength=len(COUNTED_AS)).tolist()
         self.counts.update({key: count for key, count in zip(COUNTED_AS, found, strict=True) if count})

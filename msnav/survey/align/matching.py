@@ -129,20 +129,24 @@ def _accumulate(matches: Array, arms: Array, sections: Array, P: Array, slack: f
 
     S = h P h' + R + slack^2,    w = (1 + z^2 / (gate^2 S))^-2 / (R + slack^2 / 10)
     """
+    h, h_tilt = np.empty(6), np.empty(6)
     for match in matches:
         arm, section = take(arms[match["core"]], 0), sections[match["core"]]
         n, tilt, z, R = take(match["normal"], 0), take(match["tilt"], 0), match["offset"], match["variance"]
-        h, h_tilt, S = (*n, *cross(arm, n)), (*tilt, *cross(arm, tilt)), R + slack * slack
-        for i, j in np.ndindex(6, 6):
-            S += h[i] * P[section, i, j] * h[j]
+        for k in range(3):
+            h[k], h[3 + k], h_tilt[k], h_tilt[3 + k] = n[k], cross(arm, n)[k], tilt[k], cross(arm, tilt)[k]
+        S, total, covariance = R + slack * slack, sums[section], P[section]
+        for i in range(6):
+            for j in range(6):
+                S += h[i] * covariance[i, j] * h[j]
         robust = 1.0 / (1.0 + z**2 / (_GATE_SIGMAS**2 * S)) ** 2
         w = robust / (R + 0.1 * slack * slack)
         for i in range(6):
-            sums[section, _GRADIENT + i] += w * h[i] * z
+            total[_GRADIENT + i] += w * h[i] * z
             for j in range(6):
-                sums[section, _INFORMATION + 6 * i + j] += w * h[i] * h[j]
-                sums[section, _TILT_INFORMATION + 6 * i + j] += w * h_tilt[i] * h_tilt[j]
-        sums[section, MATCHES] += robust
+                total[_INFORMATION + 6 * i + j] += w * h[i] * h[j]
+                total[_TILT_INFORMATION + 6 * i + j] += w * h_tilt[i] * h_tilt[j]
+        total[MATCHES] += robust
 
 
 def _shadow_offsets(matches: Array, sources: Array, references: Array, arms: Array, radius: float) -> Array:
