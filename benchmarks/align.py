@@ -21,7 +21,7 @@ import numpy as np
 from msnav.formats.survey.las import LasFile
 from msnav.formats.survey.tracks import read_track
 from msnav.jobs.align.export import corrected_poses
-from msnav.jobs.align.inputs import Cloud, common_space, open_run
+from msnav.jobs.align.inputs import SurveyCloud, common_space, open_run
 from msnav.jobs.align.thinning import build_store
 from msnav.jobs.align.workspace import Workspace
 from msnav.simulation.drive import Simulation
@@ -95,7 +95,7 @@ def published_methods(folder, seed):
     run = open_run(files[0], track, space, None, folder / "source.truth.tum")
     with tempfile.TemporaryDirectory(dir=folder) as work:
         workspace = Workspace(Path(work), Pool())
-        clouds = {"source": run.cloud, "reference": Cloud(files[1], space, None)}
+        clouds = {"source": run.cloud, "reference": SurveyCloud(files[1], space, None)}
         stores = [
             build_store(c, Path(work, name), workspace.pool, workspace.progress) for name, c in clouds.items()
         ]

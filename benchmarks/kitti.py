@@ -20,7 +20,7 @@ import numpy as np
 from tables import row, table
 
 from msnav.evaluation import assessment
-from msnav.evaluation.metrics import Errors
+from msnav.evaluation.metrics import PoseErrors
 from msnav.formats.kitti.drive import read_stamps
 from msnav.formats.recording import open_recording
 from msnav.geometry.arrays import Array
@@ -46,7 +46,7 @@ class Scored(NamedTuple):
     within: float
     driven_s: float
     seconds: float
-    errors: dict[str, Errors]
+    errors: dict[str, PoseErrors]
 
 
 def files_of(drive: Path, rate: int) -> dict[str, Path]:
@@ -75,7 +75,7 @@ def command_seconds(drive: Path, rate: int) -> float:
         return time.perf_counter() - began
 
 
-def turned_to_fit(errors: Errors) -> str:
+def turned_to_fit(errors: PoseErrors) -> str:
     """The horizontal RMSE after the turn about the start that fits best, and the angle that this undoes."""
     ours, theirs = (track.positions[:, :2] @ (1, 1j) for track in (errors.estimate, errors.reference))
     angle = np.angle(np.vdot(theirs, ours))

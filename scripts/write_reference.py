@@ -43,7 +43,8 @@ COMMANDS_INTRODUCTION = """\
 
 Bad input gets one message and exit code 2. Ctrl-C gives 130, and a node's death in `live` gives 1; what was
 computed is then kept and marked as partial. No command writes over an input, or over an earlier result
-without `--overwrite`. `msnav --version` prints the version.
+without `--overwrite`, and [your own files are kept](results.md#replacing-a-result).
+`msnav --version` prints the version.
 
 `python scripts/write_reference.py` makes this page.
 """

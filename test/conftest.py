@@ -13,12 +13,22 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 @pytest.fixture(scope="session")
 def data():
-    """The folder of unpacked public recordings."""
-    folder = os.environ.get("MSNAV_TEST_DATA", "")
-    if not folder or not Path(folder, "kitti").is_dir():
-        reason = "set MSNAV_TEST_DATA to the folder of unpacked public recordings"
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+    """The folder of unpacked public recordings. Once one is named, no test skips for lack of data."""
+    folder = os.environ.get("MSNAV_TEST_DATA")
+    if not folder:
+        pytest.skip("set MSNAV_TEST_DATA to the folder of unpacked public recordings")
+    if not Path(folder, "kitti").is_dir():
+        pytest.fail(f"MSNAV_TEST_DATA is {folder}, which does not hold the unpacked public recordings")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def ros():
+    """For a test that needs rclpy. CI may not skip it."""
+    from msnav.nodes.runtime.dds import ros_is_installed
+
+    if not ros_is_installed():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs ROS 2: run `make setup`")
 
 
 @pytest.fixture(scope="session")

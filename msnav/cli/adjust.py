@@ -24,9 +24,7 @@ def adjust(
     crs: Annotated[
         str | None, typer.Option("--crs", metavar="CRS", help="Of the cloud. Default: the UTM zone.")
     ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler. Default: this machine.")
-    ] = None,
+    scheduler: options.Scheduler = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Adjust GNSS, IMU and scanner together: a trajectory, a cloud and the calibration."""

@@ -38,9 +38,7 @@ def align(
     truth: Annotated[
         list[Path] | None, typer.Option(metavar="PATH", help="Each source's true trajectory, for the report.")
     ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler. Default: this machine's cores.")
-    ] = None,
+    scheduler: options.Scheduler = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Pull a survey run onto a better one, or several onto each other, and correct their trajectories."""

@@ -32,15 +32,18 @@ def convert(
     from msnav.cli.progress import progress_bar
     from msnav.formats.conversion import write_bag
     from msnav.formats.recording import open_recording
+    from msnav.results.folder import result_folder
 
     if len(paths) > 2 or (len(paths) == 1 and imu is None):
         raise InputError("Give a KITTI drive and the bag to write, or only the bag and files, with --imu.")
     drive, bag, layer = paths[0] if len(paths) == 2 else None, paths[-1], None
-    recording = open_recording(drive, config, sensors, imu, gnss, lidar_poses, stereo_poses)
-    if scanner:
-        from msnav.formats.survey.scanner_stream import POINT_TIMES, with_scanner
+    inputs = (drive, config, imu, gnss, lidar_poses, stereo_poses, scanner)
+    with result_folder(bag, inputs, overwrite) as folder:
+        recording = open_recording(drive, config, sensors, imu, gnss, lidar_poses, stereo_poses)
+        if scanner:
+            from msnav.formats.survey.scanner_stream import POINT_TIMES, with_scanner
 
-        recording, layer = with_scanner(recording, scanner, config), POINT_TIMES
-    with progress_bar(recording.name) as progress:
-        write_bag(recording, bag, config, overwrite, progress, layer)
+            recording, layer = with_scanner(recording, scanner, config), POINT_TIMES
+        with progress_bar(recording.name) as progress:
+            write_bag(recording, folder.path, config, progress, layer, bag.resolve().name)
     print(f"Wrote {', '.join(sorted(recording.sensors))} to {bag}")

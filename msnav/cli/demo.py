@@ -14,8 +14,8 @@ def demo(out: options.Out = Path("results/demo"), overwrite: options.Overwrite =
     from msnav.cli.live import live
     from msnav.cli.progress import progress_bar
     from msnav.cli.run import run
-    from msnav.formats.output import check_result_folder
     from msnav.nodes.runtime.dds import ros_is_installed
+    from msnav.results.folder import check_result_folder
     from msnav.simulation.drive import Simulation
     from msnav.simulation.scenario import load_scenario
 

@@ -25,19 +25,19 @@ def fasteners(
 ) -> None:
     """Find rail fasteners in images, and write a YOLO label file for each. Or train the detector."""
     from msnav.cli.progress import progress_bar
-    from msnav.formats.output import result_folder
     from msnav.formats.survey.yolo import list_images
     from msnav.jobs.fasteners import label_images, train_detector
+    from msnav.results.folder import result_folder
 
     if train and model:
         raise InputError("--train makes a new model from nothing. Leave out --model.")
     paths = list_images(image_dir)
     with (
-        result_folder(out, (image_dir, model, train), overwrite) as staging,
+        result_folder(out, (image_dir, model, train), overwrite) as folder,
         progress_bar("Training" if train else "Finding fasteners") as progress,
     ):
         if train:
-            told = train_detector(paths, train, steps, staging, progress)
+            told = train_detector(paths, train, steps, folder.path, progress)
         else:
-            told = label_images(paths, model, staging, progress)
+            told = label_images(paths, model, folder.path, progress)
     print(f"{told}\nWritten: {out}")

@@ -24,13 +24,13 @@ def inspect(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Say what a recording holds, what a run would use, and what is wrong."""
-    from msnav.formats.output import atomic_file
     from msnav.inspection.findings import inspect_input
+    from msnav.results.folder import result_file
 
     files = {"imu": imu, "gnss": gnss, "lidar_poses": lidar_poses, "stereo_poses": stereo_poses}
     found = inspect_input(input, config, sensors, {flag: path for flag, path in files.items() if path})
     print(found.report())
     if write_config:
-        with atomic_file(write_config, (input, config, *files.values()), overwrite) as temporary:
+        with result_file(write_config, (input, config, *files.values()), overwrite) as temporary:
             temporary.write_text(found.config(), encoding="utf-8")
         print(f"\nWrote {write_config}")

@@ -19,12 +19,11 @@ def live(
 ) -> None:
     """Play a recording through the ROS 2 nodes, and write the same results as run."""
     from msnav.cli.progress import progress_bar
-    from msnav.core.notes import noted
-    from msnav.formats.output import mark_partial, result_folder
     from msnav.nodes import graph
     from msnav.nodes.replay.playback import open_playback
     from msnav.nodes.replay.session import run_graph
     from msnav.nodes.runtime import dds
+    from msnav.results.folder import result_folder
     from msnav.results.publish import summary, write_run
 
     if not dds.ros_is_installed():
@@ -32,16 +31,12 @@ def live(
             "msnav live needs ROS 2, and rclpy or tf2_msgs is missing. Source ROS, or run `make setup` in "
             "msnav's checkout. `msnav run` gives the same result without ROS."
         )
-    with noted() as notes:
+    with result_folder(out, (bag, config), overwrite) as folder:
         playback = open_playback(bag, config, sensors)
         recording, members = playback.recording, graph.replay(playback, bag, config, rate)
-        with result_folder(out, recording.inputs, overwrite) as staging:
-            with progress_bar(f"Playing {recording.name}") as progress:
-                result, interrupted = run_graph(recording, members, progress, notes)
-            result.notes = notes
-            if result.partial:
-                mark_partial(staging)
-            metrics = write_run(result, recording.reference(), staging)
+        with progress_bar(f"Playing {recording.name}") as progress:
+            result, interrupted = run_graph(recording, members, progress, folder.notes)
+        metrics = write_run(result, recording.reference(), folder)
     print(summary(metrics))
     if result.partial:
         raise typer.Exit(130 if interrupted else 1)

@@ -34,18 +34,17 @@ def mileage(
 ) -> None:
     """Correct a railway survey's mileage by its fasteners, then smooth and georeference it."""
     from msnav.cli.progress import progress_bar
-    from msnav.core.notes import noted
-    from msnav.formats.output import result_folder
     from msnav.formats.survey import control_tables
     from msnav.formats.survey.crs import parse_crs
     from msnav.jobs.mileage import job
     from msnav.jobs.mileage.report import summary, write_outcome
+    from msnav.results.folder import result_file, result_folder
+    from msnav.results.manifest import OF_FOLDER
     from msnav.survey.fasteners.detector import Detector
 
     first = control_tables.parse_mileage(start, "--start") if start is not None else None
     system = parse_crs(crs) if crs else None
-    replacing = (out / "mileage.json").exists()
-    with noted() as notes:
+    with result_folder(out, (bag, config, plates, control, check, model), overwrite) as folder:
         recording, scanner = job.open_survey(bag, config)
         passed = control_tables.read_plates(plates, recording.span) if plates else []
         _check_scale(spacing, len(passed) + (first is not None))
@@ -53,18 +52,15 @@ def mileage(
             control_tables.read_targets(p, recording.span, system) if p else [] for p in (control, check)
         )
         known, detector = job.Known(spacing, first, passed, descending, fused, compared), Detector(model)
-        with result_folder(out, (*recording.inputs, plates, control, check, model), overwrite) as staging:
-            with progress_bar(f"Surveying {recording.name}") as progress:
-                folder = staging / job.TILES if tiles else None
-                outcome = job.survey(recording, scanner, known, detector, folder, progress)
-            outcome.run.notes = notes
-            figures = write_outcome(outcome, recording.reference(), staging)
+        with progress_bar(f"Surveying {recording.name}") as progress:
+            images = folder.path / job.TILES if tiles else None
+            outcome = job.survey(recording, scanner, known, detector, images, progress)
+        figures = write_outcome(outcome, recording.reference(), folder)
     print(f"{summary(figures)}\nReport: {out / 'mileage.html'}", flush=True)
-    if replacing:
-        job.remove_stale(out, tiles)
     if not no_cloud:  # last and apart, so that a full disk or Ctrl-C costs only the cloud
-        with progress_bar("Georeferencing") as progress:
-            job.write_cloud(outcome, scanner, out / job.CLOUD, system, progress)
+        cloud = result_file(out / job.CLOUD, (), True, OF_FOLDER)
+        with cloud as path, progress_bar("Georeferencing") as progress:
+            job.write_cloud(outcome, scanner, path, system, progress)
 
 
 def _check_scale(spacing: float | None, plates: int) -> None:

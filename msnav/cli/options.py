@@ -6,7 +6,9 @@ from typing import Annotated
 import typer
 
 Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the result.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Replace an earlier result. Your own files are kept.")
+]
 Config = Annotated[Path | None, typer.Option(metavar="YAML", help="Settings that differ from the defaults.")]
 Sensors = Annotated[
     str | None,
@@ -14,6 +16,9 @@ Sensors = Annotated[
 ]
 Imu = Annotated[Path | None, typer.Option(metavar="CSV", help="IMU samples, in place of the input's.")]
 Gnss = Annotated[Path | None, typer.Option(metavar="FILE", help="GNSS fixes: RTKLIB .pos or NMEA.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler. Default: this machine's cores.")
+]
 LidarPoses = Annotated[
     Path | None, typer.Option(metavar="FILE", help="An outside LiDAR odometry's poses, TUM or KITTI.")
 ]

@@ -26,22 +26,16 @@ def run(
     """Fuse a recording without ROS, and write trajectories, metrics and a report."""
     gc.set_threshold(1_000_000)  # the libraries below load 0.3 s sooner
     from msnav.cli.progress import progress_bar
-    from msnav.core.notes import noted
-    from msnav.formats.output import mark_partial, result_folder
     from msnav.formats.recording import open_recording
     from msnav.offline import process
+    from msnav.results.folder import result_folder
     from msnav.results.publish import summary, write_run
 
-    with noted() as notes:
+    with result_folder(out, (input, config, imu, gnss, lidar_poses, stereo_poses), overwrite) as folder:
         recording = open_recording(input, config, sensors, imu, gnss, lidar_poses, stereo_poses)
-        with result_folder(out, recording.inputs, overwrite) as staging:
-            with progress_bar(f"Fusing {recording.name}") as progress:
-                result = process(recording, smooth, progress)
-            reference = recording.reference()
-            result.notes = notes
-            if result.partial:
-                mark_partial(staging)
-            metrics = write_run(result, reference, staging)
+        with progress_bar(f"Fusing {recording.name}") as progress:
+            result = process(recording, smooth, progress)
+        metrics = write_run(result, recording.reference(), folder)
     print(summary(metrics))
     if result.partial:
         raise typer.Exit(130)

@@ -20,8 +20,8 @@ def simulate(
 ) -> None:
     """Simulate a drive with known truth, as a ROS 2 bag."""
     from msnav.cli.progress import progress_bar
-    from msnav.formats.output import result_folder
     from msnav.formats.topics import sensor_list
+    from msnav.results.folder import result_folder
     from msnav.simulation.drive import Simulation
     from msnav.simulation.scenario import load_scenario
 
@@ -29,7 +29,7 @@ def simulate(
     simulation = Simulation(loaded, seed)
     inputs = [*loaded.files, *filter(Path.is_file, [Path(scenario)])]
     with result_folder(out, inputs, overwrite) as folder, progress_bar("Simulating") as progress:
-        simulation.write(folder, progress)
+        simulation.write(folder.path, progress)
     print(f"Simulated {simulation.duration:.1f} s of {', '.join(sorted(simulation.sensors))} in {out}")
     profiler = loaded.lidar is not None and loaded.lidar.model == "profiler"  # it cannot give odometry
     sensors = f" --sensors {sensor_list(simulation.sensors - {'lidar'})}" if profiler else ""

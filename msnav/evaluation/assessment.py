@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from msnav.core.estimates import History, Reference, Trajectories
 from msnav.core.measurements import OdometryUpdate
 from msnav.evaluation import metrics
-from msnav.evaluation.metrics import ATTITUDE_AXES, POSITION_AXES, Errors, Figures
+from msnav.evaluation.metrics import ATTITUDE_AXES, POSITION_AXES, Figures, PoseErrors
 from msnav.formats.results import rpy_sigmas
 from msnav.geometry import rotations
 from msnav.geometry.arrays import Array
@@ -37,7 +37,7 @@ class VelocityCheck:
 class Assessment:
     tracks: dict[str, Trajectory]
     reference: Trajectory | None = None  # in the run's frame; None unless it shares time with the run
-    errors: dict[str, Errors] = field(default_factory=dict)
+    errors: dict[str, PoseErrors] = field(default_factory=dict)
     sigmas: dict[str, Array] = field(default_factory=dict)  # (n, 6) position, then rpy, beside `errors`
     velocities: dict[str, VelocityCheck] = field(default_factory=dict)
 
@@ -89,7 +89,7 @@ def anchored(reference: Trajectory, estimate: Trajectory) -> Trajectory:
     return reference.transformed(Pose(turn, ours.translation - turn @ theirs.translation))
 
 
-def compare_all(tracks: dict[str, Trajectory], reference: Trajectory) -> dict[str, Errors]:
+def compare_all(tracks: dict[str, Trajectory], reference: Trajectory) -> dict[str, PoseErrors]:
     compared = {name: metrics.compare(track, reference) for name, track in tracks.items()}
     return {name: errors for name, errors in compared.items() if errors is not None}
 
@@ -126,7 +126,7 @@ def check_velocities(updates: list[OdometryUpdate], reference: Trajectory | None
     return VelocityCheck(ends, levels, errors)
 
 
-def accuracy(errors: dict[str, Errors], sigmas: dict[str, Array]) -> Figures:
+def accuracy(errors: dict[str, PoseErrors], sigmas: dict[str, Array]) -> Figures:
     """The figures of every track, by its name."""
     figures = {name: metrics.score(error) for name, error in errors.items()}
     for name, error in errors.items():

@@ -25,7 +25,7 @@ Figures = dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
-class Errors:
+class PoseErrors:
     """Estimate minus reference, at those of the reference's stamps that the estimate spans."""
 
     estimate: Trajectory
@@ -40,7 +40,7 @@ class Errors:
         return self.reference.stamps
 
 
-def compare(estimate: Trajectory, reference: Trajectory) -> Errors | None:
+def compare(estimate: Trajectory, reference: Trajectory) -> PoseErrors | None:
     """Compare with no alignment. None if the two share no time."""
     if len(estimate) == 0 or len(reference) == 0:
         return None
@@ -55,10 +55,12 @@ def compare(estimate: Trajectory, reference: Trajectory) -> Errors | None:
     ours, theirs = estimate.rotations, reference.rotations
     rpy = (to_rpy(ours.as_matrix()) - to_rpy(theirs.as_matrix()) + np.pi) % (2 * np.pi) - np.pi
     position = estimate.positions - reference.positions
-    return Errors(estimate, reference, float(inside.mean()), position, rpy, (ours * theirs.inv()).as_rotvec())
+    return PoseErrors(
+        estimate, reference, float(inside.mean()), position, rpy, (ours * theirs.inv()).as_rotvec()
+    )
 
 
-def score(errors: Errors) -> Figures:
+def score(errors: PoseErrors) -> Figures:
     """All figures that need nothing but the two trajectories."""
     position, rpy = errors.position, np.degrees(errors.rpy)
     distances = travelled(errors.reference.positions)
@@ -91,7 +93,7 @@ def absolute_error(estimate: Array, reference: Array) -> float:
     return _rms(np.linalg.norm(a @ u @ vt - b, axis=1))
 
 
-def reduction(errors: Errors, ins: Errors) -> Figures:
+def reduction(errors: PoseErrors, ins: PoseErrors) -> Figures:
     """The percentage by which each RMSE is below the INS's, over the time that both span."""
     _, ours, theirs = np.intersect1d(errors.stamps, ins.stamps, assume_unique=True, return_indices=True)
     if len(ours) == 0:
@@ -117,7 +119,7 @@ def _statistics(values: Array) -> Figures:
     return {"mean": float(size.mean()), "rmse": _rms(size), "max": float(size.max())}
 
 
-def _stretch_errors(errors: Errors, matrices: tuple[Array, Array], first: Array, last: Array) -> Array:
+def _stretch_errors(errors: PoseErrors, matrices: tuple[Array, Array], first: Array, last: Array) -> Array:
     """(2, n): the shift and the angle by which the two motions from ``first`` to ``last`` differ."""
     shifts, turns = [], []
     for track, rotations in zip((errors.estimate, errors.reference), matrices, strict=True):
@@ -129,7 +131,7 @@ def _stretch_errors(errors: Errors, matrices: tuple[Array, Array], first: Array,
     return np.array([np.linalg.norm(shifts[0] - shifts[1], axis=1), 2.0 * np.arcsin(np.minimum(chord, 1.0))])
 
 
-def _relative_error(errors: Errors, matrices: tuple[Array, Array]) -> Figures | None:
+def _relative_error(errors: PoseErrors, matrices: tuple[Array, Array]) -> Figures | None:
     stamps = errors.stamps
     if len(stamps) < 2:
         return None
@@ -142,7 +144,7 @@ def _relative_error(errors: Errors, matrices: tuple[Array, Array]) -> Figures | 
     return {"translation_m": _rms(shift), "rotation_deg": _rms(np.degrees(turn))}
 
 
-def _kitti_drift(errors: Errors, matrices: tuple[Array, Array], distances: Array) -> Figures | None:
+def _kitti_drift(errors: PoseErrors, matrices: tuple[Array, Array], distances: Array) -> Figures | None:
     first, lengths = (
         a.ravel() for a in np.meshgrid(np.arange(0, len(distances), KITTI_STRIDE), KITTI_LENGTHS)
     )

@@ -50,14 +50,14 @@ def write_bag(
     recording: Recording,
     path: Path,
     config: Path | None = None,
-    overwrite: bool = False,
     progress: Callable[[float], None] = lambda share: None,
     layer: Layer | None = None,
+    name: str | None = None,
 ) -> None:
-    """``layer`` is added to the settings that go with the bag."""
+    """``layer`` is added to the settings that go with the bag. ``name`` is as for ``BagWriter``."""
     sidecar = merge(_sidecar(recording, config), layer or {})
     offsets, (first, last) = recording.settings.input.time_offset_s, recording.span
-    with BagWriter(path, recording.settings, sidecar, recording.inputs, overwrite) as bag:
+    with BagWriter(path, recording.settings, sidecar, name) as bag:
         for count, measurement in enumerate(recording.measurements()):
             sensor = sensor_of(measurement)
             offset = offsets.nanoseconds(sensor) if sensor else 0

@@ -147,11 +147,6 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_metrics(folder: Path, metrics: dict[str, Any]) -> None:
-    with atomic_file(folder / METRICS) as staged:
-        staged.write_text(json.dumps(plain(metrics), indent=2) + "\n", encoding="utf-8")
-
-
 @dataclass(frozen=True, eq=False)
 class Result:
     """A result folder of ``run`` or ``live``."""
@@ -181,7 +176,7 @@ class Result:
 
 
 def is_result(path: Path) -> bool:
-    return (path / METRICS).is_file()
+    return (path / METRICS).is_file() and not (path / "metadata.yaml").exists()  # a converted bag has both
 
 
 def read_result(folder: Path) -> Result:

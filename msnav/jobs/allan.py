@@ -8,13 +8,12 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from msnav.core.notes import noted
 from msnav.errors import InputError
 from msnav.formats.config import dump_layer
-from msnav.formats.output import result_folder
 from msnav.formats.recording import open_recording
 from msnav.ins.error_model import DEG_PER_HOUR, MICRO_G
 from msnav.results import charts
+from msnav.results.folder import result_folder
 from msnav.results.page import Page
 from msnav.survey.adjust.allan import SHORTEST_S, Analysis, analyse, longest_rest
 from msnav.survey.adjust.factors.inertial import DEG_RT_H
@@ -34,33 +33,32 @@ def analyse_recording(
     input: Path | None, imu: Path | None, config: Path | None, out: Path, overwrite: bool
 ) -> str:
     """Write the result folder, and return the settings as YAML."""
-    with noted() as notes:
+    with result_folder(out, (input, imu, config), overwrite) as folder:
         recording, gatherer = open_recording(input, config, "imu", imu), Gatherer()
-        with result_folder(out, recording.inputs, overwrite) as folder:
-            for measurement in recording.measurements():
-                gatherer.add(measurement)
-            whole = gatherer.imu()
-            rest = longest_rest(whole)
-            duration = float(np.ptp(rest.times)) if len(rest.times) else 0.0
-            if duration < SHORTEST_S or len(rest.times) < _FEWEST_SAMPLES:
-                raise InputError(
-                    f"{imu or input}: the IMU is at rest for {duration:.0f} s and {len(rest.times)} "
-                    f"samples at most. Record it standing still: {SHORTEST_S:.0f} s give the white noise, "
-                    "and hours the bias."
-                )
-            if len(rest.times) < len(whole.times):
-                log.info("The IMU is at rest from %.0f to %.0f s. Only that is used.", *rest.times[[0, -1]])
-            analysis = analyse(rest, recording.settings.imu.bias_correlation_s)
-            text = dump_layer({"imu": _settings(analysis)})
-            (folder / "imu.yaml").write_text(text, encoding="utf-8")
-            table = np.column_stack((analysis.taus, analysis.deviations / _UNITS))
-            np.savetxt(folder / "allan.csv", table, "%.6g", ",", header=_HEADER, comments="")
-            page = Page(f"Allan deviation of {recording.name}", f"{duration:.0f} s at rest")
-            page.section("Curves", "Dots are measured. Lines are the fitted white noise and wandering bias.")
-            page.picture(charts.render(_curves, analysis), "Allan deviation of each axis")
-            page.section("Settings", "Each is the RMS of three axes.")
-            page.bullets([line.strip() for line in text.splitlines()[1:]] + notes)
-            page.write(folder / "report.html")
+        for measurement in recording.measurements():
+            gatherer.add(measurement)
+        whole = gatherer.imu()
+        rest = longest_rest(whole)
+        duration = float(np.ptp(rest.times)) if len(rest.times) else 0.0
+        if duration < SHORTEST_S or len(rest.times) < _FEWEST_SAMPLES:
+            raise InputError(
+                f"{imu or input}: the IMU is at rest for {duration:.0f} s and {len(rest.times)} "
+                f"samples at most. Record it standing still: {SHORTEST_S:.0f} s give the white noise, "
+                "and hours the bias."
+            )
+        if len(rest.times) < len(whole.times):
+            log.info("The IMU is at rest from %.0f to %.0f s. Only that is used.", *rest.times[[0, -1]])
+        analysis = analyse(rest, recording.settings.imu.bias_correlation_s)
+        text = dump_layer({"imu": _settings(analysis)})
+        folder.write_text("imu.yaml", text)
+        table = np.column_stack((analysis.taus, analysis.deviations / _UNITS))
+        np.savetxt(folder.path / "allan.csv", table, "%.6g", ",", header=_HEADER, comments="")
+        page = Page(f"Allan deviation of {recording.name}", f"{duration:.0f} s at rest")
+        page.section("Curves", "Dots are measured. Lines are the fitted white noise and wandering bias.")
+        page.picture(charts.render(_curves, analysis), "Allan deviation of each axis")
+        page.section("Settings", "Each is the RMS of three axes.")
+        page.bullets([line.strip() for line in text.splitlines()[1:]] + folder.notes)
+        page.write(folder.path / "report.html")
     return text
 
 

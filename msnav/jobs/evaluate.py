@@ -10,7 +10,7 @@ import numpy as np
 from msnav.core.estimates import Reference
 from msnav.errors import InputError
 from msnav.evaluation import assessment
-from msnav.evaluation.metrics import Errors, Figures
+from msnav.evaluation.metrics import Figures, PoseErrors
 from msnav.formats import results
 from msnav.formats.drop_log import DropLog
 from msnav.formats.results import Result
@@ -49,19 +49,14 @@ def evaluate(estimate: Path, reference: Path) -> Figures:
         log.warning("%s spans only %.0f %% of the reference.", estimate, 100 * coverage)
     of_run = result.metrics if result else {}
     known = of_run.get("reference") or {}
-    figures: Figures = results.plain(
-        {
-            "format_version": results.FORMAT_VERSION,
-            "partial": bool(of_run.get("partial")),
-            "reference": {
-                "simulated": truth.simulated or bool(known.get("simulated")),
-                "independent": truth.independent and known.get("independent") is not False,
-                "anchored": anchor,
-            },
-            "accuracy": assessment.accuracy(errors, _sigmas(result, tracks, errors) if result else {}),
-        }
-    )
-    return figures
+    caveats = {
+        "simulated": truth.simulated or bool(known.get("simulated")),
+        "independent": truth.independent and known.get("independent") is not False,
+        "anchored": anchor,
+    }
+    accuracy = results.plain(assessment.accuracy(errors, _sigmas(result, tracks, errors) if result else {}))
+    figures = {"partial": bool(of_run.get("partial")), "reference": caveats, "accuracy": accuracy}
+    return {"format_version": results.FORMAT_VERSION} | figures
 
 
 def read_reference(path: Path) -> Reference:
@@ -93,7 +88,7 @@ def as_text(figures: Figures) -> str:
     return "\n\n".join(parts + wording.caveats(figures))
 
 
-def _sigmas(result: Result, tracks: dict[str, Trajectory], errors: dict[str, Errors]) -> dict[str, Array]:
+def _sigmas(result: Result, tracks: dict[str, Trajectory], errors: dict[str, PoseErrors]) -> dict[str, Array]:
     sigmas = {}
     for name, error in errors.items():
         table = result.sigmas(name)

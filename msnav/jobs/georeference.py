@@ -17,6 +17,7 @@ from msnav.formats.survey.las import CloudWriter, gps_seconds
 from msnav.formats.survey.scanner import open_scanner
 from msnav.formats.survey.tracks import Track, read_track
 from msnav.geometry.timescales import SECOND
+from msnav.results.folder import result_file
 from msnav.survey.georeference import Georeferencer
 
 log = logging.getLogger("msnav.georeference")
@@ -53,8 +54,8 @@ def georeference_file(
     clock = scanner.clock(track.span, track.scale)
     start, dated = _las_start(track, clock)
     earliest, latest = np.inf, -np.inf
-    inputs = (points, trajectory, config)
-    with CloudWriter(out, track.frame, crs, dated, scanner.header, inputs, overwrite) as cloud:
+    target = result_file(out, (points, trajectory, config), overwrite)
+    with target as staged, CloudWriter(staged, track.frame, crs, dated, scanner.header) as cloud:
         log.info("Point times are read as %s. CRS: %s.", clock.name, cloud.crs.name if cloud.crs else "none")
         for block in scanner.blocks():
             seconds = clock.seconds(block.seconds, block.zero)

@@ -41,7 +41,7 @@ class Collector:
             self._pack()
 
     def run(self, name: str, settings: Settings) -> Run:
-        """A Run with the trajectories. The caller adds counts, timings and notes."""
+        """A Run with the trajectories. The caller adds counts and timings."""
         self._pack()
         if not self._fused:
             raise InputError(f"{name}: no pose came out. The IMU's data must reach past the start.")

@@ -8,7 +8,9 @@ from html import escape
 from pathlib import Path
 
 from msnav import __version__
+from msnav.evaluation.metrics import Figures
 from msnav.formats.output import atomic_file
+from msnav.results.wording import number
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -71,6 +73,19 @@ class Page:
     def picture(self, svg: bytes, description: str) -> None:
         data = base64.b64encode(svg).decode()
         self._blocks[-1].append(f'<img alt="{escape(description)}" src="data:image/svg+xml;base64,{data}">')
+
+    def bookkeeping(self, metrics: Figures) -> None:
+        """The counts, timings and notes with which a report ends."""
+        if metrics.get("counts"):
+            self.section("Data used and dropped", "The manual explains each count, under Troubleshooting.")
+            self.table(["Data", "Count"], [[key, str(count)] for key, count in metrics["counts"].items()])
+        self.section("Timing")
+        self.table(
+            ["Stage", "Wall time (ms)"], [[k, number(t)] for k, t in metrics["timing_ms"].items() if t]
+        )
+        if metrics["notes"]:
+            self.section("Notes", "What was chosen for you, and what looked wrong.")
+            self.bullets(metrics["notes"])
 
     def html(self) -> str:
         top, *bodies = ("\n".join(blocks) for blocks in self._blocks)

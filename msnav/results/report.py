@@ -121,12 +121,4 @@ def _bookkeeping(page: Page, metrics: Figures) -> None:
             for name, entry in metrics["calibration"].items()
         ]
         page.table(["Quantity", "Value", "Sigma"], rows)
-    if metrics["counts"]:
-        page.section("Data used and dropped", "The manual explains each count, under Troubleshooting.")
-        page.table(["Data", "Count"], [[key, str(count)] for key, count in metrics["counts"].items()])
-    if timings := [[key, number(ms)] for key, ms in metrics["timing_ms"].items() if ms is not None]:
-        page.section("Timing")
-        page.table(["Stage", "Wall time (ms)"], timings)
-    if metrics["notes"]:
-        page.section("Notes", "What was chosen for you, and what looked wrong.")
-        page.bullets(metrics["notes"])
+    page.bookkeeping(metrics)

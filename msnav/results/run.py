@@ -15,5 +15,4 @@ class Run(Trajectories):
     counts: dict[str, int] = field(default_factory=dict)  # such as "lidar.valid" or "gnss.rejected"
     timing_ms: dict[str, float] = field(default_factory=dict)  # such as "lidar_per_scan"
     calibration: dict[str, Any] = field(default_factory=dict)  # name -> {"value": ..., "sigma": ...}
-    notes: list[str] = field(default_factory=list)  # what was chosen, and what looked wrong
     partial: bool = False  # stopped before the end of its input

@@ -29,7 +29,7 @@ def test_each_image_gets_a_label_file_with_no_training_framework(msnav, labelled
     hidden = os.environ | {"PYTHONPATH": os.pathsep.join((str(labelled), os.environ.get("PYTHONPATH", "")))}
     done = msnav("fasteners", labelled / "images", "--out", labelled / "found", env=hidden)
     assert "broken.jpg cannot be read" in done.stderr
-    assert sorted(p.name for p in (labelled / "found").iterdir()) == [f"tile.{n}.txt" for n in range(6)]
+    assert sorted(p.name for p in (labelled / "found").glob("*.txt")) == [f"tile.{n}.txt" for n in range(6)]
     result = score(
         [yolo.read_labelled(path, labelled / folder).boxes for folder in ("found", "labels")]
         for path in (labelled / "images").glob("*.PNG")

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 
 import laspy
 import numpy as np
@@ -105,14 +106,14 @@ def test_the_cloud_holds_the_targets_where_they_are(surveyed):
         assert np.linalg.norm(point.xyz[0] - place) < 0.035
 
 
-def test_buried_track_keeps_the_odometers_result_and_says_so(tmp_path, caplog):
+def test_buried_track_keeps_the_odometers_result_and_says_so(surveyed, tmp_path, caplog):
     tunnel(duration_s=1.2, scene={"hidden_share": 1.0}, known_start=True).write(tmp_path)
-    (tmp_path / "out").mkdir()
-    for earlier in ("mileage.json", "points.laz"):
-        (tmp_path / "out" / earlier).touch()
+    shutil.copytree(surveyed[1], tmp_path / "out")
+    (tmp_path / "out/tiles/000099.png").write_text("mine")
     mileage(tmp_path / "bag", tmp_path / "out", spacing=0.6, no_cloud=True, overwrite=True)
     assert "No evenly spaced fasteners were found" in caplog.text
-    assert not (tmp_path / "out" / "points.laz").exists()
+    assert not list(tmp_path.rglob("points.laz"))
+    assert [path.read_text() for path in tmp_path.rglob("*.png")] == ["mine"]
     assert not json.loads((tmp_path / "out" / "mileage.json").read_text())["corrected"]
     rows = read_table(tmp_path / "out" / "mileage.csv")
     assert np.ptp([float(row["mileage_m"]) - float(row["odometer_m"]) for row in rows]) < 0.001

@@ -43,7 +43,9 @@ def test_sigmas_of_roll_pitch_and_yaw_match_a_numerical_jacobian():
 def test_a_folder_reads_as_its_best_trajectory_and_its_origin(tmp_path):
     for name, height in (("fused", 1), ("smoothed", 2), ("ins", 3)):
         write_trajectory(tmp_path / f"{name}.tum", shifted(circle(1), [0, 0, height]))
-    results.write_metrics(tmp_path, {"format_version": 1, "origin": results.origin_of(FRAME)})
+    (tmp_path / "metrics.json").write_text(
+        json.dumps({"format_version": 1, "origin": results.origin_of(FRAME)})
+    )
     result = results.read_result(tmp_path)
     assert [result.trajectory(name).positions[0, 2] for name in (None, "fused")] == [2, 1]
     assert result.frame.ecef_from_local.translation == approx(FRAME.ecef_from_local.translation, abs=1e-6)

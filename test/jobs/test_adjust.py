@@ -17,6 +17,7 @@ from msnav.formats.survey.tracks import read_track
 from msnav.formats.text.tum import read_trajectory
 from msnav.jobs.adjust.inputs import Request
 from msnav.jobs.adjust.job import adjust_recording
+from msnav.results.folder import result_folder
 from msnav.simulation import lidar
 from msnav.survey.adjust import quality, workflow
 from msnav.survey.georeference import Georeferencer
@@ -135,8 +136,8 @@ def test_after_a_failure_it_says_so_and_keeps_the_gnss_imu_result(survey, tmp_pa
     else:
         monkeypatch.setattr(workflow, "MOST_ROUNDS", 1)
     out = tmp_path / "out"
-    out.mkdir()
-    (out / "gnss_imu.tum").write_text("from an earlier result")
+    with result_folder(out, (), False) as earlier:
+        earlier.write_text("gnss_imu.tum", "from an earlier result")
     metrics = adjust_recording(Request(survey[1] / "bag", configured(tmp_path, text)), out, overwrite=True)
     assert fault in metrics["failure"] and not metrics["used_planes"]
     assert fault in (out / "report.html").read_text()

@@ -65,7 +65,7 @@ def test_the_result_keeps_every_attribute_and_shows_the_distances(line, aligned)
     for name in set(before.point_format.dimension_names) - {*"XYZ"}:
         assert np.array_equal(before[name], after[name]), name
     assert after.header.parse_crs().to_epsg() == 28992
-    assert {p.name for p in out.iterdir()} == {
+    assert {p.name for p in out.glob("[!.]*")} == {
         "cloud.laz",
         "trajectory.tum",
         "corrections.csv",
@@ -145,7 +145,9 @@ def test_a_truth_may_be_in_the_map_frame_of_a_result_folder_but_not_in_any_other
     reference = write_pass(tmp_path / "reference", strew(24, 2), crs="EPSG:28992").cloud
     frame, result = crs.frame_at(CRS("EPSG:28992"), CORNER), tmp_path / "result"
     result.mkdir()
-    results.write_metrics(result, {"format_version": 1, "origin": results.origin_of(frame)})
+    (result / "metrics.json").write_text(
+        json.dumps({"format_version": 1, "origin": results.origin_of(frame)})
+    )
     for given, in_map in ((source.trajectory, result / "fused.tum"), (source.truth, tmp_path / "map.tum")):
         poses = np.loadtxt(given)
         poses[:, 0] += 1e9 + 315_964_800 - 18  # from adjusted standard GPS time to Unix time
@@ -160,16 +162,6 @@ def test_a_truth_may_be_in_the_map_frame_of_a_result_folder_but_not_in_any_other
     np.savetxt(source.truth, poses, "%.9f")
     with pytest.raises(InputError, match="must be in the cloud's CRS"):
         run_job(Job([source.cloud], [source.trajectory], reference, truths=[source.truth]), tmp_path / "out")
-
-
-def test_what_an_earlier_result_leaves_behind_is_named_and_kept(tmp_path, caplog):
-    source, out = write_pass(tmp_path / "source", strew(20, 1, 20)), tmp_path / "out"
-    (out / "1_a").mkdir(parents=True)
-    for name in ("1_a/corrections.csv", "trajectory.out", "cloud.laz", "notes.txt"):
-        (out / name).write_text("earlier")
-    run_job(Job([source.cloud], [source.trajectory], source.cloud, "rigid"), out, overwrite=True)
-    assert "also holds 1_a, trajectory.out, not from this job" in caplog.text
-    assert (out / "trajectory.out").read_text() == "earlier"
 
 
 def test_a_consensus_follows_the_accuracy_files_and_beats_the_best_run(tmp_path):

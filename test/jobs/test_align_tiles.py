@@ -61,4 +61,4 @@ def test_a_stopped_job_goes_on_where_it_was(local, tmp_path, monkeypatch):
     run_job(local[0], tmp_path / "out")
     assert set(levels) == {0}
     assert_same(local[1], tmp_path / "out")
-    assert not list((tmp_path / "out").glob(".*"))
+    assert [path.name for path in tmp_path.rglob(".*")] == [".msnav-result.json"]

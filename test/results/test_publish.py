@@ -14,7 +14,8 @@ from msnav.errors import InputError
 from msnav.formats.config import load_settings
 from msnav.formats.text.tum import read_trajectory, write_trajectory
 from msnav.results import charts, publish, report
-from msnav.results.publish import summary, write_run
+from msnav.results.folder import result_folder
+from msnav.results.publish import summary
 from msnav.settings import Settings
 
 ODD_NAME = '=<script>alert("x")</script> & $\\frac$'
@@ -34,6 +35,12 @@ class Parsed(HTMLParser):
         self.text += data
 
 
+def write_run(run, reference, out, notes=()):
+    with result_folder(out, (), False) as folder:
+        folder.notes += notes
+        return publish.write_run(run, reference, folder)
+
+
 def strict_json(path):
     return json.loads(path.read_text(), parse_constant=pytest.fail)
 
@@ -41,17 +48,19 @@ def strict_json(path):
 @pytest.fixture(scope="module")
 def written(tmp_path_factory):
     folder = tmp_path_factory.mktemp("result")
-    run, reference = made_run(name=ODD_NAME, notes=["<b>topic</b>"], partial=True)
+    run, reference = made_run(name=ODD_NAME, partial=True)
     run.counts["<i>.used"] = 3
     run.calibration["<u>"] = {"value": 1.0, "sigma": None}
-    return folder, write_run(run, replace(reference, simulated=True, independent=False), folder)
+    return folder, write_run(
+        run, replace(reference, simulated=True, independent=False), folder, ["<b>topic</b>"]
+    )
 
 
 def test_the_folder_holds_every_file_and_nothing_else(written):
     folder, metrics = written
     names = ["fused.tum", "ins.tum", "lidar.tum", "fused.csv", "metrics.json", "report.html", "config.yaml"]
     names += [f"smoothed.{kind}" for kind in ("tum", "csv", "sbet", "smrmsg", "geojson")]
-    assert {path.name for path in folder.iterdir()} == set(names)
+    assert {path.name for path in folder.iterdir()} == {*names, "PARTIAL", ".msnav-result.json"}
     assert strict_json(folder / "metrics.json") == metrics
     assert load_settings(folder / "config.yaml").model_dump() == Settings().model_dump()
 
@@ -121,9 +130,9 @@ def test_an_interrupted_folder_says_that_it_is_partial(tmp_path, monkeypatch):
 
     monkeypatch.setattr(publish, "write_geojson", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        write_run(*made_run(), tmp_path)
-    assert strict_json(tmp_path / "metrics.json")["partial"] is True
-    assert len(read_trajectory(tmp_path / "fused.tum")) == 401
+        write_run(*made_run(), tmp_path / "out")
+    assert strict_json(tmp_path / "out.partial/metrics.json")["partial"] is True
+    assert len(read_trajectory(tmp_path / "out.partial/fused.tum")) == 401
 
 
 def test_a_run_with_no_pose_is_refused(tmp_path):

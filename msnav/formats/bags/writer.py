@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Final
 
@@ -17,7 +17,6 @@ from msnav.errors import InputError
 from msnav.formats.config import SIDECAR, dump_layer
 from msnav.formats.messages.encode import Encoder
 from msnav.formats.messages.serialization import blank, typestore
-from msnav.formats.output import result_folder
 from msnav.formats.text.times import format_stamp
 from msnav.formats.topics import ROLES, TRANSFORMS
 from msnav.geometry.timescales import SECOND
@@ -45,38 +44,32 @@ def _qos(role: str) -> Qos:
 
 
 class BagWriter:
-    """A context manager. The folder appears, whole, when the block ends.
+    """A context manager. The bag's files appear in ``path`` when the block ends.
 
     ``sidecar`` is a layer of settings that goes into the folder, and applies whenever the bag is run.
+    ``name`` is that of the MCAP file, and by default the folder's.
     """
 
     def __init__(
-        self,
-        path: Path,
-        settings: Settings,
-        sidecar: Layer | None = None,
-        inputs: Iterable[Path] = (),
-        overwrite: bool = False,
+        self, path: Path, settings: Settings, sidecar: Layer | None = None, name: str | None = None
     ) -> None:
-        self._folder = result_folder(Path(path), inputs, overwrite)
-        self._name, self._sidecar = Path(path).resolve().name, sidecar
+        self._opening = self._opened(Path(path))
+        self._name, self._sidecar = name or Path(path).resolve().name, sidecar
         self._encoder = Encoder(settings, blank)
         self._connections: dict[str, Any] = {}
         self._clock: int | None = None
         self._start: InitialState | None = None
 
     def __enter__(self) -> BagWriter:
-        with ExitStack() as stack:
-            self._writer = stack.enter_context(self._opened(stack.enter_context(self._folder)))
-            self._stack = stack.pop_all()
+        self._writer = self._opening.__enter__()
         return self
 
     def __exit__(self, *error: Any) -> None:
-        self._stack.__exit__(*error)
+        self._opening.__exit__(*error)
 
     @contextmanager
-    def _opened(self, staging: Path) -> Iterator[Writer]:
-        inner = staging / ".new" / self._name  # the writer makes its own folder, and names its file after it
+    def _opened(self, folder: Path) -> Iterator[Writer]:
+        inner = folder / ".new" / self._name  # the writer makes its own folder, and names its file after it
         try:
             with Writer(inner, version=_METADATA_VERSION, storage_plugin=StoragePlugin.MCAP) as writer:
                 yield writer
@@ -85,10 +78,10 @@ class BagWriter:
         finally:
             if inner.exists():
                 for path in list(inner.iterdir()):
-                    path.rename(staging / path.name)
+                    path.rename(folder / path.name)
                 inner.rmdir()
                 inner.parent.rmdir()
-        (staging / SIDECAR).write_text(dump_layer(self._sidecar or {}), encoding="utf-8")
+        (folder / SIDECAR).write_text(dump_layer(self._sidecar or {}), encoding="utf-8")
 
     def _put(self, role: str, time: int, message: Any) -> None:
         topic, kind = (ROLES[role].default, ROLES[role].types[0]) if role in ROLES else (role, TRANSFORMS)

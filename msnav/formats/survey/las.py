@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from copy import deepcopy
 from pathlib import Path
@@ -175,15 +175,13 @@ class CloudWriter:
         crs: CRS | None = None,
         dated: bool = True,
         like: laspy.LasHeader | None = None,
-        inputs: Iterable[Path | None] = (),
-        overwrite: bool = True,
     ) -> None:
         if path.suffix.lower() not in SUFFIXES:
-            raise InputError(f"{path}: a cloud is written as LAS or LAZ. End its name in .las or .laz.")
+            raise InputError(f"{path.name}: a cloud is written as LAS or LAZ. End its name in .las or .laz.")
         self.crs = crs if crs or frame is None else utm_at(frame)
         self.count = 0
         self._projection = Projection(frame, self.crs) if frame and self.crs else None
-        self._target, self._dated, self._like = atomic_file(path, inputs, overwrite), dated, like
+        self._target, self._dated, self._like = atomic_file(path), dated, like
         self._stack, self._writer = ExitStack(), None
         self._waiting: list[Array] = []
         self._intensity_map: tuple[float, float] | None = None

@@ -10,14 +10,13 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
-from msnav.core.notes import noted
 from msnav.evaluation.metrics import Figures
-from msnav.formats.output import result_folder
 from msnav.formats.survey import crs, las
 from msnav.jobs.adjust import publish
 from msnav.jobs.adjust.control import control_patches, open_control
 from msnav.jobs.adjust.inputs import Request, open_inputs
 from msnav.jobs.adjust.start import smooth
+from msnav.results.folder import result_folder
 from msnav.survey.adjust import workflow
 from msnav.survey.adjust.patches import MapPatches
 from msnav.survey.adjust.quality import Quality, Sample
@@ -50,47 +49,42 @@ def adjust_recording(
 ) -> Figures:
     """Write the result folder, and return the content of its metrics.json."""
     stage, counts = _Stages(bars), Counter[str]()
-    with noted() as notes:
+    sources = (request.input, request.config, request.imu, request.gnss, request.control)
+    with result_folder(out, sources, overwrite) as folder, open_pool(request.scheduler) as pool:
         inputs = open_inputs(request)
         recording, settings = inputs.recording, inputs.recording.settings
         control = open_control(request.control) if request.control else None
         target = crs.parse_crs(request.crs) if request.crs else None
-        sources = (*recording.inputs, request.control)
-        with result_folder(out, sources, overwrite) as folder, open_pool(request.scheduler) as pool:
-            with stage("smoothing") as progress:
-                survey = smooth(recording, counts, progress)
-            cloud = las.CloudWriter(folder / publish.CLOUD, survey.frame, target) if inputs.points else None
-            with stage("adjusting_on_gnss_and_imu"):
-                result = workflow.adjust_gnss_imu(survey, settings, bool(inputs.points), pool, counts)
-            qualities: dict[str, Quality] = {}
-            publish.write_estimates(result, settings, folder)  # kept if the rest is interrupted
-            if inputs.points and cloud:
-                with tempfile.TemporaryDirectory(prefix="points-", dir=folder) as name:
-                    with stage("reading_points") as progress:
-                        fixed = (
-                            control_patches(control, survey, Path(name)) if control else MapPatches.joined([])
-                        )
-                        blocks = _reported(inputs.points(survey.zero), survey.duration, progress)
-                        store = store_points(blocks, settings.lidar, survey.duration, Path(name))
-                    log.info("The points are those of %s.", store.kind.name)
-                    with stage("adjusting_on_planes") as progress:
-                        result = workflow.add_planes(result, store, fixed, pool, progress)
-                publish.write_estimates(result, settings, folder)
-                with stage("writing_the_cloud") as progress:
+        with stage("smoothing") as progress:
+            survey = smooth(recording, counts, progress)
+        path = folder.path / "cloud.laz"
+        cloud = las.CloudWriter(path, survey.frame, target) if inputs.points else None
+        with stage("adjusting_on_gnss_and_imu"):
+            result = workflow.adjust_gnss_imu(survey, settings, bool(inputs.points), pool, counts)
+        qualities: dict[str, Quality] = {}
+        publish.write_estimates(result, settings, folder)  # kept if the rest is interrupted
+        if inputs.points and cloud:
+            with tempfile.TemporaryDirectory(prefix="points-", dir=folder.path) as name:
+                with stage("reading_points") as progress:
+                    fixed = control_patches(control, survey, Path(name)) if control else MapPatches.joined([])
                     blocks = _reported(inputs.points(survey.zero), survey.duration, progress)
-                    sample = _write_cloud(blocks, result, cloud, Sample(store.count), counts)
-                with stage("measuring_the_cloud"):
-                    qualities = {name: sample.quality(scanner) for name, scanner in _scanners(result).items()}
-            if result.failure:
-                log.warning("%s", result.failure)
-            facts = publish.Facts(
-                recording.name, recording.reference(), bool(control), counts, stage.seconds, notes
-            )
-            metrics = publish.write_report(result, qualities, facts, folder)
-            written = {path.name for path in folder.iterdir()}
-    for name in set(publish.OPTIONAL_FILES) - written:  # left by an earlier result, they would pass for new
-        (out / name).unlink(missing_ok=True)
-    return metrics
+                    store = store_points(blocks, settings.lidar, survey.duration, Path(name))
+                log.info("The points are those of %s.", store.kind.name)
+                with stage("adjusting_on_planes") as progress:
+                    result = workflow.add_planes(result, store, fixed, pool, progress)
+            publish.write_estimates(result, settings, folder)
+            with stage("writing_the_cloud") as progress:
+                blocks = _reported(inputs.points(survey.zero), survey.duration, progress)
+                sample = _write_cloud(blocks, result, cloud, Sample(store.count), counts)
+            with stage("measuring_the_cloud"):
+                qualities = {name: sample.quality(scanner) for name, scanner in _scanners(result).items()}
+        if result.failure:
+            log.warning("%s", result.failure)
+        if control and result.ties and not result.ties.fixed.any():
+            log.warning("No plane of the control cloud was matched. Check its CRS and its heights.")
+        timings = {"timing_s": stage.seconds, "timing_ms": {k: 1e3 * s for k, s in stage.seconds.items()}}
+        facts = {"counts": dict(sorted(counts.items()))} | timings
+        return publish.write_report(result, qualities, recording, facts, folder)
 
 
 def _reported(blocks: Iterable[Points], duration: float, progress: Progress) -> Iterator[Points]:

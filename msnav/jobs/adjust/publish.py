@@ -3,24 +3,20 @@
 from __future__ import annotations
 
 import logging
-from collections import Counter
 from dataclasses import asdict
-from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from msnav import __version__
-from msnav.core.estimates import Reference
 from msnav.evaluation import assessment
 from msnav.evaluation.metrics import Figures
 from msnav.formats import results
 from msnav.formats.config import dump_layer, dump_settings
+from msnav.formats.recording import Recording
 from msnav.formats.survey import sbet
-from msnav.formats.text.tum import write_trajectory
 from msnav.geometry import so3
 from msnav.geometry.trajectory import Trajectory
 from msnav.geometry.wgs84 import LocalFrame
+from msnav.results.folder import ResultFolder
 from msnav.settings import Settings
 from msnav.survey.adjust.calibration import PARTS, UNITS, RigCalibration
 from msnav.survey.adjust.network import Network
@@ -31,49 +27,35 @@ from msnav.survey.adjust.workflow import Adjustment
 
 log = logging.getLogger("msnav.adjust")
 
-CLOUD = "cloud.laz"
-OPTIONAL_FILES = (CLOUD, "gnss_imu.tum")
 MEASURED = ("gyro", "accel", "gnss", "wheels", "planes")
 _SUSPECT_SHARE = 0.25
 
 
-class Facts(NamedTuple):
-    name: str
-    reference: Reference | None
-    has_control: bool
-    counts: Counter[str]
-    seconds: dict[str, float]
-    notes: list[str]
-
-
-def write_estimates(result: Adjustment, settings: Settings, folder: Path) -> None:
+def write_estimates(result: Adjustment, settings: Settings, folder: ResultFolder) -> None:
     survey, tracks = result.best.survey, result.tracks
-    for name, track in tracks.items():
-        write_trajectory(folder / f"{name}.tum", track)
-    sbet.write_sbet(folder / "adjusted.sbet", _as_sbet(tracks["adjusted"], survey.frame))
+    folder.write_tracks(tracks)
+    sbet.write_sbet(folder.path / "adjusted.sbet", _as_sbet(tracks["adjusted"], survey.frame))
     layer = result.calibration.as_layer(
         bool(survey.fixes.antennas.any()), bool(settings.lidar.body_from_lidar)
     )
-    (folder / "calibration.yaml").write_text(dump_layer(layer), encoding="utf-8")
-    (folder / "config.yaml").write_text(dump_settings(settings), encoding="utf-8")
+    folder.write_text("calibration.yaml", dump_layer(layer))
+    folder.write_text("config.yaml", dump_settings(settings))
 
 
-def write_report(result: Adjustment, qualities: dict[str, Quality], facts: Facts, folder: Path) -> Figures:
-    """Write metrics.json and report.html."""
+def write_report(
+    result: Adjustment, clouds: dict[str, Quality], recording: Recording, facts: Figures, folder: ResultFolder
+) -> Figures:
+    """Write metrics.json, with the job's ``facts`` in it, and report.html."""
     from msnav.jobs.adjust.report import write_page  # late: Matplotlib
 
-    network, reference, ties = result.best, facts.reference, result.ties
+    network, reference, ties = result.best, recording.reference(), result.ties
     _warn_of_unobservable(result.calibration, scanner=result.joint is not None)
-    if facts.has_control and ties and not ties.fixed.any():
-        log.warning("No plane of the control cloud was matched. Check its CRS and its heights.")
     errors = {}
     if reference and reference.frame:
         errors = assessment.compare_all(result.tracks, assessment.in_frame(reference, network.survey.frame))
     clocks = network.windows[0].state.drifts[0, CLOCK], network.windows[-1].state.drifts[-1, CLOCK]
     metrics = {
-        "format_version": results.FORMAT_VERSION,
-        "msnav_version": __version__,
-        "name": facts.name,
+        "name": recording.name,
         "origin": results.origin_of(network.survey.frame),
         "duration_s": network.survey.duration,
         "simulated": bool(reference and reference.simulated),
@@ -82,18 +64,15 @@ def write_report(result: Adjustment, qualities: dict[str, Quality], facts: Facts
         "windows": len(network.windows),
         "rounds": [asdict(each) for each in result.rounds],
         "control_planes": 0 if ties is None else int(ties.fixed.sum()),
-        "cloud": {name: quality.figures() for name, quality in qualities.items()},
+        "cloud": {name: quality.figures() for name, quality in clouds.items()},
         "calibration": _calibration(result.calibration),
         "imu_stamps_late_s": dict(zip(("start", "end"), clocks, strict=True)),
         "baseline": _baseline(result),
         "residuals": _residuals(network),
         "accuracy": assessment.accuracy(errors, {}),
-        "counts": dict(sorted(facts.counts.items())),
-        "timing_s": facts.seconds,
     }
-    figures: Figures = results.plain(metrics | {"notes": facts.notes})
-    results.write_metrics(folder, figures)
-    write_page(figures, result, qualities, folder / "report.html")
+    figures = folder.write_metrics(metrics | facts)
+    write_page(figures, result, clouds, folder.path / "report.html")
     return figures
 
 

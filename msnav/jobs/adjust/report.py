@@ -46,12 +46,7 @@ def write_page(metrics: Figures, result: Adjustment, qualities: dict[str, Qualit
             for name, f in metrics["accuracy"].items()
         )
         page.table(("Trajectory", "Horizontal (m)", "Up (m)", "Attitude (deg)"), rows)
-    page.section("Notes and counts")
-    page.bullets(metrics["notes"])
-    page.table(("Count", ""), ((key, f"{count:,}") for key, count in metrics["counts"].items()))
-    page.table(
-        ("Stage", "Seconds"), ((k.replace("_", " "), f"{s:.1f}") for k, s in metrics["timing_s"].items())
-    )
+    page.bookkeeping(metrics)
     page.write(path)
 
 

@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 from msnav.cloud.correction import Correction
 from msnav.formats.survey import las
 from msnav.geometry.trajectory import Trajectory
-from msnav.jobs.align.inputs import Run
+from msnav.jobs.align.inputs import SurveyRun
 
 log = logging.getLogger("msnav.align")
 
@@ -22,14 +22,14 @@ _COARSEST_M = 0.001  # a file in whole centimetres would round much of the corre
 _ROOM_M = 100.0  # beyond the cloud's bounds, that its integers must still reach
 
 
-def corrected_poses(run: Run, correction: Correction) -> Trajectory:
+def corrected_poses(run: SurveyRun, correction: Correction) -> Trajectory:
     """Before and after the cloud, the nearest correction is held."""
     values, poses = correction.at(run.seconds), run.poses
     attitudes = Rotation.from_rotvec(values[:, 3:]) * poses.rotations
     return Trajectory(poses.stamps, poses.positions + values[:, :3], attitudes.as_quat())
 
 
-def write_poses(run: Run, correction: Correction, folder: Path) -> None:
+def write_poses(run: SurveyRun, correction: Correction, folder: Path) -> None:
     poses = run.cloud.space.for_file(corrected_poses(run, correction), run.track)
     run.track.write(folder / f"trajectory{run.track.suffix}", poses)
 
@@ -48,7 +48,7 @@ def _header_for(file: las.LasFile) -> laspy.LasHeader:
     return header
 
 
-def write_cloud(run: Run, correction: Correction, path: Path, progress: Callable[[float], None]) -> int:
+def write_cloud(run: SurveyRun, correction: Correction, path: Path, progress: Callable[[float], None]) -> int:
     """All points in order, with all their attributes. Returns how many the trajectory does not cover."""
     cloud, header, done, outside = run.cloud, _header_for(run.cloud.file), 0, 0
     with laspy.open(path, "w", header=header) as writer:

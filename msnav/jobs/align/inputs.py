@@ -84,7 +84,7 @@ class Space:
 
 
 @dataclass(frozen=True, eq=False)
-class Cloud:
+class SurveyCloud:
     file: las.LasFile
     space: Space
     clock: Clock | None  # None for a reference, whose times are never needed
@@ -99,10 +99,10 @@ class Cloud:
 
 
 @dataclass(frozen=True, eq=False)
-class Run(RunPath):
+class SurveyRun(RunPath):
     """A cloud that is to be corrected, with the trajectory that it was made from."""
 
-    cloud: Cloud
+    cloud: SurveyCloud
     track: Track
     truth: tuple[Array, Trajectory] | None = None  # seconds, and poses; only the report may see it
 
@@ -153,7 +153,9 @@ def _sample(file: las.LasFile) -> list[las.Record]:
     return [file.read(int(first), _SAMPLE_POINTS) for first in firsts]
 
 
-def open_run(file: las.LasFile, track: Track, space: Space, accuracy: Path | None, truth: Path | None) -> Run:
+def open_run(
+    file: las.LasFile, track: Track, space: Space, accuracy: Path | None, truth: Path | None
+) -> SurveyRun:
     file.require_times()
     sample = _sample(file)
     times = np.concatenate([record.array["gps_time"] for record in sample])
@@ -164,8 +166,13 @@ def open_run(file: las.LasFile, track: Track, space: Space, accuracy: Path | Non
     if track.scale != "unknown":
         clock = match_clock(round(times[len(times) // 2] * SECOND), "unknown", track.span, track.scale)
         log.info("The times of %s are read as %s.", file.path.name, clock.name)
-    run = Run(
-        track.seconds, space.poses(track), 0.0, None, Cloud(file, space, clock, track.seconds[-1]), track
+    run = SurveyRun(
+        track.seconds,
+        space.poses(track),
+        0.0,
+        None,
+        SurveyCloud(file, space, clock, track.seconds[-1]),
+        track,
     )
     range_m = _checked_range(run, np.concatenate([run.cloud.rows(record) for record in sample]), times)
     sigmas = None if track.sigmas is None else (track.seconds, track.sigmas)
@@ -175,7 +182,7 @@ def open_run(file: las.LasFile, track: Track, space: Space, accuracy: Path | Non
     )
 
 
-def _checked_range(run: Run, rows: Array, times: Array) -> float:
+def _checked_range(run: SurveyRun, rows: Array, times: Array) -> float:
     """Catch a trajectory on another clock or in other coordinates before the long work starts."""
     cloud, track, duration = run.cloud.file.path, run.track.path, run.seconds[-1]
     slack = 0.05 * duration + float(np.median(np.diff(run.seconds)))
@@ -220,7 +227,7 @@ def _accuracy(path: Path, track: Track) -> tuple[Array, Array]:
     return _since_start(stamps, None, track, path), np.c_[stated.position, stated.rpy]
 
 
-def _truth(path: Path, run: Run) -> tuple[Array, Trajectory]:
+def _truth(path: Path, run: SurveyRun) -> tuple[Array, Trajectory]:
     truth, space = read_track(path), run.cloud.space
     if truth.frame and not space.frame and not run.track.frame:
         raise InputError(f"{path}: give the truth as {run.track.path} is given, as TUM in the cloud's CRS.")

@@ -10,17 +10,16 @@ from pathlib import Path
 from typing import Any
 
 from msnav.cloud.store import TileStore
-from msnav.core.notes import noted
 from msnav.errors import InputError
-from msnav.formats.output import check_result_folder, result_folder
-from msnav.formats.results import FORMAT_VERSION, origin_of, plain, write_metrics
+from msnav.formats.results import origin_of
 from msnav.formats.survey.las import LasFile
 from msnav.formats.survey.tracks import read_track
 from msnav.jobs.align import export, report
-from msnav.jobs.align.inputs import Cloud, Run, common_space, open_run
-from msnav.jobs.align.outcome import Outcome
+from msnav.jobs.align.inputs import SurveyCloud, SurveyRun, common_space, open_run
+from msnav.jobs.align.outcome import AlignedRun
 from msnav.jobs.align.thinning import build_store
 from msnav.jobs.align.workspace import Workspace, work_folder
+from msnav.results.folder import result_folder
 from msnav.survey.align import distances, published
 from msnav.survey.align.consensus import align_together
 from msnav.survey.align.executor import CannotAlign
@@ -51,13 +50,8 @@ class Job:
 
     @property
     def inputs(self) -> list[Path]:
-        return [
-            *self.sources,
-            *self.trajectories,
-            *filter(None, [self.reference]),
-            *self.accuracies,
-            *self.truths,
-        ]
+        given = (*self.sources, *self.trajectories, self.reference, *self.accuracies, *self.truths)
+        return [path for path in given if path]
 
     def check(self) -> None:
         count = len(self.sources)
@@ -86,16 +80,16 @@ class Job:
             )
 
 
-def _open(job: Job) -> tuple[list[Run], Cloud | None]:
+def _open(job: Job) -> tuple[list[SurveyRun], SurveyCloud | None]:
     files = [LasFile(path) for path in (*job.sources, *filter(None, [job.reference]))]
     tracks = [read_track(path) for path in job.trajectories]
     space = common_space(files, tracks)
     parts = zip_longest(files[: len(tracks)], tracks, job.accuracies, job.truths)
     runs = [open_run(file, track, space, accuracy, truth) for file, track, accuracy, truth in parts]
-    return runs, Cloud(files[-1], space, None) if job.reference else None
+    return runs, SurveyCloud(files[-1], space, None) if job.reference else None
 
 
-def _fit(job: Job, runs: list[Run], stores: list[TileStore], workspace: Workspace) -> list[Fit]:
+def _fit(job: Job, runs: list[SurveyRun], stores: list[TileStore], workspace: Workspace) -> list[Fit]:
     if job.reference is None:
         return align_together(runs, stores, workspace, _ALIGNING)
     (run,), (source, reference) = runs, stores
@@ -108,7 +102,9 @@ def _fit(job: Job, runs: list[Run], stores: list[TileStore], workspace: Workspac
     return [published.align_sections(run, source, reference, workspace, count)]
 
 
-def _measure(runs: list[Run], stores: list[TileStore], workspace: Workspace) -> list[distances.Distances]:
+def _measure(
+    runs: list[SurveyRun], stores: list[TileStore], workspace: Workspace
+) -> list[distances.Distances]:
     found = []
     for number, run in enumerate(runs):
         workspace.begin(_MEASURING / len(runs))
@@ -122,7 +118,7 @@ def _measure(runs: list[Run], stores: list[TileStore], workspace: Workspace) -> 
     return found
 
 
-def _warn(outcome: Outcome, method: str) -> None:
+def _warn(outcome: AlignedRun, method: str) -> None:
     left, name = distances.figures(outcome.after.to_surface)["median"], outcome.run.cloud.file.path.name
     if method == "joint" and max(left, outcome.fit.last_change_m) > _POOR_FIT_M:
         log.warning(
@@ -133,7 +129,7 @@ def _warn(outcome: Outcome, method: str) -> None:
 
 
 def _solve(
-    job: Job, runs: list[Run], clouds: list[Cloud], workspace: Workspace
+    job: Job, runs: list[SurveyRun], clouds: list[SurveyCloud], workspace: Workspace
 ) -> tuple[list[Fit], list[distances.Distances], list[distances.Distances]]:
     stores = []
     for number, cloud in enumerate(clouds):
@@ -154,8 +150,8 @@ def run_job(
 ) -> dict[str, Any]:
     """Align, write the result folder, and return its metrics."""
     job.check()
-    check_result_folder(out, job.inputs, overwrite)
-    with noted() as notes:
+    with result_folder(out, job.inputs, overwrite) as folder:
+        folder.path.rmdir()  # it comes whole from the workspace, so a killed job leaves nothing else
         runs, reference = _open(job)
         clouds = [run.cloud for run in runs] + ([reference] if reference else [])
         with open_pool(scheduler) as pool, work_folder(out, job.inputs, (job.method, job.sections)) as work:
@@ -169,37 +165,22 @@ def run_job(
                 outside = export.write_cloud(
                     run, fit.correction, staging / name / "cloud.laz", workspace.progress
                 )
-                outcomes.append(Outcome(run, fit, before, after, outside, absolute=reference is None))
+                outcomes.append(AlignedRun(run, fit, before, after, outside, absolute=reference is None))
                 export.write_poses(run, fit.correction, staging / name)
                 report.write_corrections(staging / name / "corrections.csv", outcomes[-1])
                 _warn(outcomes[-1], job.method)
-            metrics = _metrics(job, outcomes, names, notes)
-            write_metrics(staging, metrics)
+            metrics = folder.completed(_metrics(job, outcomes, names))
             report.write_report(staging / "report.html", outcomes, metrics)
-            _publish(staging, out, job, overwrite)
-    return plain(metrics)
+            staging.rename(folder.path)
+        return folder.write_metrics(metrics)
 
 
-def _publish(staging: Path, out: Path, job: Job, overwrite: bool) -> None:
-    """Only at the very end, so that a stopped job leaves no part of a result."""
-    written = {path.name for path in staging.iterdir()}
-    with result_folder(out, job.inputs, overwrite) as folder:
-        for name in written:
-            (staging / name).rename(folder / name)
-    alike = [*out.glob("cloud.laz"), *out.glob("trajectory.*"), *out.glob("corrections.csv")]
-    alike += [path.parent for path in out.glob("[0-9]*_*/corrections.csv")]
-    if stale := sorted({path.name for path in alike} - written):
-        log.warning("%s also holds %s, not from this job. Remove what is stale.", out, ", ".join(stale))
-
-
-def _metrics(job: Job, outcomes: list[Outcome], names: list[str], notes: list[str]) -> dict[str, Any]:
+def _metrics(job: Job, outcomes: list[AlignedRun], names: list[str]) -> dict[str, Any]:
     first = outcomes[0].run
     metrics = {
-        "format_version": FORMAT_VERSION,
         "method": job.method,
         "reference": job.reference.name if job.reference else None,
         "crs": first.cloud.space.crs.name if first.cloud.space.crs else None,
-        "notes": notes,
     }
     figures = [
         outcome.metrics()

@@ -11,7 +11,7 @@ import numpy as np
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
 from msnav.jobs.align.export import corrected_poses
-from msnav.jobs.align.inputs import Run
+from msnav.jobs.align.inputs import SurveyRun
 from msnav.survey.align import distances
 from msnav.survey.align.fit import Fit, spans_of
 
@@ -22,8 +22,8 @@ _TO_UNITS = np.array([1.0, 1.0, 1.0, *[180.0 / np.pi] * 3])
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
-    run: Run
+class AlignedRun:
+    run: SurveyRun
     fit: Fit
     before: distances.Distances
     after: distances.Distances

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from msnav.jobs.align.outcome import AXES, UNITS, WEAK_SIGMA_M, Outcome
+from msnav.jobs.align.outcome import AXES, UNITS, WEAK_SIGMA_M, AlignedRun
 from msnav.results import charts
 from msnav.results.page import Page
 from msnav.survey.align.distances import EDGES_M
@@ -24,7 +24,7 @@ def _cm(metres: float) -> str:
     return f"{100 * metres:.2f} cm" if metres < 0.1 else f"{100 * metres:.1f} cm"
 
 
-def _histograms(outcome: Outcome) -> Figure:
+def _histograms(outcome: AlignedRun) -> Figure:
     figure, panels = charts.panels(
         ["To the nearest point (%)", "To the surface (%)"], 2, "distance (cm)", 2.4
     )
@@ -74,7 +74,7 @@ def summary(metrics: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
-def _describe(page: Page, outcome: Outcome, metrics: dict[str, Any], name: str) -> None:
+def _describe(page: Page, outcome: AlignedRun, metrics: dict[str, Any], name: str) -> None:
     page.section(
         f"Cloud to cloud{name}", "From a sample of the run's points to the other cloud, in the overlap."
     )
@@ -110,7 +110,7 @@ def _describe(page: Page, outcome: Outcome, metrics: dict[str, Any], name: str) 
         page.picture(charts.render(_curves, outcome.errors[0], outcome.errors[2], bounds), "Errors over time")
 
 
-def write_report(path: Path, outcomes: list[Outcome], metrics: dict[str, Any]) -> None:
+def write_report(path: Path, outcomes: list[AlignedRun], metrics: dict[str, Any]) -> None:
     runs = metrics.get("runs", [metrics])
     target = metrics["reference"] or "their consensus"
     page = Page(
@@ -126,13 +126,11 @@ def write_report(path: Path, outcomes: list[Outcome], metrics: dict[str, Any]) -
         page.tiles(_headlines(run))
     for outcome, run in zip(outcomes, runs, strict=True):
         _describe(page, outcome, run, f": {run['folder']}" if len(runs) > 1 else "")
-    if metrics["notes"]:
-        page.section("Notes")
-        page.bullets(metrics["notes"])
+    page.bookkeeping(metrics)
     page.write(path)
 
 
-def write_corrections(path: Path, outcome: Outcome) -> None:
+def write_corrections(path: Path, outcome: AlignedRun) -> None:
     names = [f"{axis}_{unit}" for axis, unit in zip(AXES, UNITS, strict=True)]
     columns = [outcome.start_s + outcome.seconds, outcome.corrections]
     if outcome.sigmas is not None:

@@ -15,13 +15,13 @@ from msnav.errors import InputError
 from msnav.formats.output import atomic_file
 from msnav.formats.survey.las import BLOCK_POINTS
 from msnav.geometry.arrays import Array
-from msnav.jobs.align.inputs import Cloud
+from msnav.jobs.align.inputs import SurveyCloud
 from msnav.survey.cluster import Pool, require_shared
 
 _OVERRUN_S = 1.0  # points that are further outside their trajectory's times are not matched
 
 
-def _thin_block(cloud: Cloud, folder: Path, first: int) -> tuple[Path, Array, Array]:
+def _thin_block(cloud: SurveyCloud, folder: Path, first: int) -> tuple[Path, Array, Array]:
     """A block's file, its index, and its slices of time. A block that is already there is not made again."""
     file = folder / f"{first}.f32"
     require_shared(cloud.file.path, folder)
@@ -36,7 +36,7 @@ def _thin_block(cloud: Cloud, folder: Path, first: int) -> tuple[Path, Array, Ar
         return file, saved["index"], saved["slices"]
 
 
-def build_store(cloud: Cloud, folder: Path, pool: Pool, progress: Callable[[float], None]) -> TileStore:
+def build_store(cloud: SurveyCloud, folder: Path, pool: Pool, progress: Callable[[float], None]) -> TileStore:
     folder.mkdir(exist_ok=True)
     blocks = pool.map(partial(_thin_block, cloud, folder), range(0, cloud.file.count, BLOCK_POINTS), progress)
     pieces = defaultdict(list)

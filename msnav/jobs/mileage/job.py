@@ -15,9 +15,9 @@ from msnav.formats.drop_log import DropLog
 from msnav.formats.recording import Recording, open_recording, open_source
 from msnav.formats.survey import las
 from msnav.formats.survey.scanner import Scanner, open_scanner
+from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
-from msnav.jobs.mileage.outcome import Outcome
 from msnav.jobs.mileage.passes import (
     Pass,
     Progress,
@@ -27,11 +27,13 @@ from msnav.jobs.mileage.passes import (
     travel_of,
 )
 from msnav.jobs.mileage.search import Search
+from msnav.results.run import Run
 from msnav.survey.fasteners.detector import Detector
 from msnav.survey.georeference import Georeferencer
-from msnav.survey.mileage.chainage import Plate, find_chainage
+from msnav.survey.mileage.chainage import Chainage, Plate, find_chainage
 from msnav.survey.mileage.notation import Mileage
 from msnav.survey.mileage.targets import ReturnFinder, Target
+from msnav.survey.mileage.travel import Travel
 
 CLOUD, TILES = "points.laz", "tiles"
 
@@ -46,6 +48,19 @@ class Known:
     descending: bool = False
     control: Sequence[Target] = ()
     check: Sequence[Target] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class RailSurvey:
+    """All that a survey of a railway has found."""
+
+    run: Run  # with the corrected speed and the control points
+    travel: Travel
+    chainage: Chainage
+    lines: Array  # the stamp of each scan line
+    body_from_scanner: Pose
+    control: Sequence[Target]
+    check: Sequence[Target]
 
 
 def open_survey(bag: Path, config: Path | None) -> tuple[Recording, Scanner]:
@@ -65,7 +80,7 @@ def survey(
     detector: Detector,
     tiles: Path | None = None,
     progress: Progress = lambda _: None,
-) -> Outcome:
+) -> RailSurvey:
     """``tiles`` is a folder for the images of the track bed."""
     began, mount, counts = time.perf_counter(), _scanner_mount(scanner), Counter(recording.counts)
     first = Pass(recording, recording.settings)
@@ -97,17 +112,12 @@ def survey(
     run, _ = second.navigate(lambda share: progress(0.8 + 0.2 * share))
     run.counts |= {"mileage.scan_lines": len(lines), "mileage.detections": len(fasteners)}
     run.timing_ms["total"] = 1e3 * (time.perf_counter() - began)
-    return Outcome(run, travel, chainage, lines, mount, known.control, known.check)
+    return RailSurvey(run, travel, chainage, lines, mount, known.control, known.check)
 
 
-def remove_stale(out: Path, tiles: bool) -> None:
-    """An earlier survey's cloud and tiles would pass for those of the one that has replaced it."""
-    (out / CLOUD).unlink(missing_ok=True)
-    for path in () if tiles else (out / TILES).glob("[0-9]" * 6 + ".png"):
-        path.unlink()
-
-
-def write_cloud(outcome: Outcome, scanner: Scanner, path: Path, crs: CRS | None, progress: Progress) -> None:
+def write_cloud(
+    outcome: RailSurvey, scanner: Scanner, path: Path, crs: CRS | None, progress: Progress
+) -> None:
     """Georeference every point by the smoothed trajectory."""
     run = outcome.run
     placer = Georeferencer((run.smoothed or run.fused).trajectory, outcome.body_from_scanner)

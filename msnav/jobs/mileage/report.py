@@ -16,8 +16,9 @@ from msnav.evaluation.metrics import Figures
 from msnav.formats.results import plain
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
-from msnav.jobs.mileage.outcome import Outcome
+from msnav.jobs.mileage.job import RailSurvey
 from msnav.results import charts
+from msnav.results.folder import ResultFolder
 from msnav.results.page import Page
 from msnav.results.publish import write_run
 from msnav.results.wording import millimetres
@@ -37,22 +38,19 @@ _MOST_WARNINGS = 10
 _MISFIT_SIGMAS = 5.0
 
 
-def write_outcome(outcome: Outcome, reference: Reference | None, folder: Path) -> Figures:
+def write_outcome(outcome: RailSurvey, reference: Reference | None, folder: ResultFolder) -> Figures:
     """Returns the content of mileage.json."""
     sleepers = _sleepers(outcome)
     figures: Figures = plain(_describe(outcome, sleepers))
     _warn(figures, outcome.control)
     chainage, distances = outcome.chainage, outcome.travel.at(outcome.lines)
     lines = zip(outcome.lines, chainage.at(distances), distances, strict=True)
-    _write_table(
-        folder / "mileage.csv",
-        ("time_s", "mileage", "mileage_m", "odometer_m"),
-        ((_time(t), Mileage(float(m), chainage.prefix), f"{m:.4f}", f"{d:.4f}") for t, m, d in lines),
-    )
-    _write_table(folder / "sleepers.csv", ("number", "time_s", "mileage", "mileage_m", "state"), sleepers)
-    (folder / "mileage.json").write_text(json.dumps(figures, indent=2) + "\n", encoding="utf-8")
+    rows = ((_time(t), Mileage(float(m), chainage.prefix), f"{m:.4f}", f"{d:.4f}") for t, m, d in lines)
+    _write_table(folder.path / "mileage.csv", "time_s,mileage,mileage_m,odometer_m", rows)
+    _write_table(folder.path / "sleepers.csv", "number,time_s,mileage,mileage_m,state", sleepers)
+    folder.write_text("mileage.json", json.dumps(figures, indent=2) + "\n")
     write_run(outcome.run, reference, folder)
-    _page(outcome, figures).write(folder / "mileage.html")
+    _page(outcome, figures, folder.notes).write(folder.path / "mileage.html")
     return figures
 
 
@@ -74,7 +72,7 @@ def summary(figures: Figures) -> str:
     return "\n".join(lines)
 
 
-def _describe(outcome: Outcome, sleepers: list[tuple[int, str, str, str, str]]) -> Figures:
+def _describe(outcome: RailSurvey, sleepers: list[tuple[int, str, str, str, str]]) -> Figures:
     travel, chainage, count = outcome.travel, outcome.chainage, outcome.chainage.count
     ends = travel.at(outcome.lines[[0, -1]]) if len(outcome.lines) else travel.distances[[0, -1]]
     figures: Figures = {
@@ -102,7 +100,7 @@ def _describe(outcome: Outcome, sleepers: list[tuple[int, str, str, str, str]]) 
     return figures
 
 
-def _sleepers(outcome: Outcome) -> list[tuple[int, str, str, str, str]]:
+def _sleepers(outcome: RailSurvey) -> list[tuple[int, str, str, str, str]]:
     chainage, count = outcome.chainage, outcome.chainage.count
     if count is None:
         return []
@@ -117,7 +115,7 @@ def _sleepers(outcome: Outcome) -> list[tuple[int, str, str, str, str]]:
     )
 
 
-def _compare(outcome: Outcome, targets: Sequence[Target]) -> Figures | None:
+def _compare(outcome: RailSurvey, targets: Sequence[Target]) -> Figures | None:
     run = outcome.run
     if not (targets and run.frame and run.smoothed):
         return None
@@ -166,7 +164,7 @@ def _warn(figures: Figures, control: Sequence[Target]) -> None:
             )
 
 
-def _page(outcome: Outcome, figures: Figures) -> Page:
+def _page(outcome: RailSurvey, figures: Figures, notes: list[str]) -> Page:
     page = Page(f"Mileage of {figures['name']}", f"{figures['from']} to {figures['to']}")
     if not figures["corrected"]:
         page.banner("Fasteners corrected nothing: this is the odometer's mileage.")
@@ -193,11 +191,11 @@ def _page(outcome: Outcome, figures: Figures) -> Page:
                 [(p["name"], p["mileage"], *(millimetres(p[axis]) for axis in _AXES)) for p in points],
             )
     page.section("Notes", "The trajectory and its error bounds are in report.html.")
-    page.bullets(outcome.run.notes)
+    page.bullets(notes)
     return page
 
 
-def _plot(outcome: Outcome) -> Figure:
+def _plot(outcome: RailSurvey) -> Figure:
     chainage, count = outcome.chainage, outcome.chainage.count
     figure, panels = charts.panels(("Correction, m", "Sleeper spacing, m"), 1, "Distance from the start, m")
     distances = np.maximum.accumulate(outcome.travel.distances)
@@ -213,11 +211,10 @@ def _plot(outcome: Outcome) -> Figure:
     return figure
 
 
-def _write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def _write_table(path: Path, header: str, rows: Iterable[Sequence[object]]) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(header)
-        writer.writerows(rows)
+        file.write(header + "\n")
+        csv.writer(file, lineterminator="\n").writerows(rows)
 
 
 def _time(stamp: int) -> str:

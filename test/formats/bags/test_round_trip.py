@@ -139,8 +139,8 @@ def test_playback_decodes_to_the_recordings_measurements(written, kind):
     assert_same([item for item in items if item], list(playback.recording.measurements()))
 
 
-def test_rclpy_messages_are_filled_and_decoded_alike(tmp_path):
-    wire = pytest.importorskip("rclpy.serialization")
+def test_rclpy_messages_are_filled_and_decoded_alike(tmp_path, ros):
+    wire = import_module("rclpy.serialization")
 
     def new(name):
         package, _, kind = name.split("/")
