@@ -69,6 +69,8 @@ def test_drive_0009_runs_with_its_100_hz_imu_and_sees_only_the_first_oxts_state(
     msnav("run", real, "--imu", real / "imu_100hz.csv", "--out", tmp_path / "fast")
     assert (score_file(real, tmp_path / "fast/fused.tum") <= (1.6, 0.4, 0.4)).all()
     tracks = [process(open_recording(folder)).fused.trajectory for folder in (real, spoilt)]
+    fast = np.loadtxt(tmp_path / "fast/fused.tum")[-1, 1:4]
+    assert np.linalg.norm(fast - tracks[0].positions[-1]) > 1e-3  # else --imu changed nothing
     assert np.array_equal(tracks[0].positions, tracks[1].positions)
     assert np.array_equal(tracks[0].quaternions, tracks[1].quaternions)
 

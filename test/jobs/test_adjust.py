@@ -188,4 +188,5 @@ def test_the_command_takes_an_imu_file_and_a_gnss_file(data, tmp_path, msnav):
     assert "adjusted on GNSS and IMU" in done.stdout
     metrics = json.loads((tmp_path / "out/metrics.json").read_text())
     assert metrics["failure"] is None and max(metrics["residuals"]["gnss"]["rms"]) < 0.03
+    assert metrics["counts"]["gnss.fixes"] == pytest.approx(4 * (metrics["duration_s"] - 6), abs=3)  # 4 Hz
     assert not (tmp_path / "out/cloud.laz").exists()

@@ -120,6 +120,17 @@ def test_a_published_method_takes_out_a_rigid_error(line, tmp_path, method, sect
     assert rmse(errors[:, :2] if method == "poles" else errors) < 0.06  # poles say little of heights
 
 
+def test_sections_follow_a_changing_error_that_a_rigid_fit_cannot(line, tmp_path):
+    source = write_pass(
+        tmp_path / "source", strew(LENGTH, 1), lambda t: np.outer(np.sin(t), [0, 0, 0.2, 0, 0, 0])
+    )
+    for method, sections in (("rigid", None), ("sections", 20)):
+        run_job(Job([source.cloud], [source.trajectory], line[1], method, sections), tmp_path / method)
+    assert ate(tmp_path / "sections/trajectory.tum", source) < 0.5 * ate(
+        tmp_path / "rigid/trajectory.tum", source
+    )
+
+
 def test_an_sbet_comes_back_as_an_sbet_and_a_cloud_may_be_in_feet(line, tmp_path):
     source, foot, lambert = line[0], 0.3048, Proj("EPSG:2992")
     shift = np.array([636_000 * foot, 849_000 * foot, 0]) - CORNER

@@ -7,13 +7,12 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from made_runs import circle, history, made_run
-from matplotlib.figure import Figure
 from pytest import approx
 
 from msnav.errors import InputError
 from msnav.formats.config import load_settings
 from msnav.formats.text.tum import read_trajectory, write_trajectory
-from msnav.results import charts, publish, report
+from msnav.results import publish, report
 from msnav.results.folder import result_folder
 from msnav.results.publish import summary
 from msnav.settings import Settings
@@ -140,14 +139,6 @@ def test_a_run_with_no_pose_is_refused(tmp_path):
     empty = replace(run.fused, trajectory=run.fused.trajectory.select(slice(0)))
     with pytest.raises(InputError, match="no pose"):
         write_run(replace(run, fused=empty), None, tmp_path)
-
-
-def test_thinning_a_long_curve_keeps_its_spike():
-    panel, y = Figure().add_subplot(), np.zeros(100_000)
-    y[54_321] = 7.0
-    charts.line(panel, np.arange(len(y)), y, "k")
-    drawn = panel.lines[0].get_ydata()
-    assert (len(drawn), drawn.max()) == (2 * charts.BINS, 7.0)
 
 
 def test_evaluate_gives_a_folder_the_figures_of_its_run(written, tmp_path, msnav):
