@@ -135,6 +135,7 @@ class WheelSpeed:
     stamp: int
     speed: float
     variance: float | None = None
+    sideways: float | None = None  # to the left; None where it is not measured. Most drivers send zero
 
 
 @dataclass(slots=True, eq=False)

@@ -48,6 +48,8 @@ from msnav.settings import Settings
 
 Triple = tuple[float, float, float]
 
+_VAGUE_SIDEWAYS = 1.0  # (m/s)^2: a variance above this and the forward one stands for no measurement
+
 
 def stamp_of(message: Any) -> int:
     stamp = message.header.stamp
@@ -252,7 +254,11 @@ class Decoder:
         stamp = self._stamp(stamp_of(message), "odometer", "wheel_odometry")
         if stamp is None or self._refuses(verdict, "odometer", "wheel_odometry"):
             return None
-        return WheelSpeed(stamp, float(twist.linear.x), float(spread[0, 0]) if verdict == "known" else None)
+        variance = float(spread[0, 0]) if verdict == "known" else None
+        measured = abs(twist.linear.y) < FASTEST_M_S and 0 <= spread[1, 1] <= max(
+            variance or 0, _VAGUE_SIDEWAYS
+        )
+        return WheelSpeed(stamp, float(twist.linear.x), variance, float(twist.linear.y) if measured else None)
 
     def pose(self, message: Any, source: Source) -> SlamPose | None:
         role = f"{source}_pose"

@@ -40,6 +40,7 @@ from msnav.settings import Settings
 
 # A reference's child frame says what kind it is, so that this survives copying and filtering the bag.
 SIMULATED_MARK, DEPENDENT_MARK = "_simulated", "_used_as_gnss"
+_NOT_MEASURED = 1e6  # a variance that any filter gives no weight
 _DATATYPES = {np.dtype("<" + code): number for number, code in FIELD_TYPES.items()}
 
 
@@ -211,8 +212,9 @@ class Encoder:
             message = self._message(role := "wheel_odometry")
             fill_header(message.header, item.stamp, "wheel_origin")
             message.child_frame_id, message.pose.pose.orientation.w = self._settings.frames.base, 1.0
-            message.twist.twist.linear.x = float(item.speed)
-            message.twist.covariance[0] = item.variance or 0.0
+            fill_vector(message.twist.twist.linear, (item.speed, item.sideways or 0.0, 0.0))
+            sideways_variance = _NOT_MEASURED if item.sideways is None else item.variance or 0.0
+            message.twist.covariance = _flat(np.diag((item.variance or 0.0, sideways_variance)), 6)
         elif isinstance(item, InitialState):
             message = self._message(role := "initial_state")
             fill_header(message.header, item.stamp, EARTH_FRAME)

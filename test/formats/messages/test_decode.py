@@ -10,6 +10,8 @@ from PIL import Image
 from msnav.errors import InputError
 from msnav.formats.config import load_settings
 from msnav.formats.messages.decode import Decoder
+from msnav.formats.messages.encode import Encoder
+from msnav.formats.messages.serialization import blank
 
 HALF = math.sqrt(0.5)
 UPRIGHT, YAW_90, ROLL_180 = (0, 0, 0, 1), (0, 0, HALF, HALF), (1, 0, 0, 0)
@@ -258,3 +260,24 @@ def test_unusable_cameras_are_named(decoder):
     decoder.image(small, "left")
     with pytest.raises(InputError, match="CameraInfo is for 8 x 6"):
         decoder.image(small, "right")
+
+
+@pytest.mark.parametrize(
+    ("left", "variance", "expected"),
+    [
+        (0.4, 0, 0.4),
+        (-0.4, 0.01, -0.4),
+        (0, 0, 0),
+        (0, -1, None),
+        (0, 1e3, None),
+        (0, np.nan, None),
+        (np.nan, 0, None),
+    ],
+)
+def test_the_sideways_speed_is_kept_unless_marked_absent_and_survives_encoding(left, variance, expected):
+    settings = load_settings(None)
+    message = made.twist("nav_msgs/Odometry", linear=(1.5, left, 0), variances=(0.01, variance, 0, 0, 0, 0))
+    wheel = Decoder(settings).wheel_speed(message)
+    [(_, encoded)] = Encoder(settings, blank).encode(wheel)
+    for got in (wheel, Decoder(settings).wheel_speed(encoded)):
+        assert (got.speed, got.variance, got.sideways) == (1.5, 0.01, expected)
