@@ -47,6 +47,7 @@ setup(
         "pydantic>=2.5",
         "pynmeagps",
         "pyproj>=3.6",
+        "python-neo-lzf",
         "pyyaml",
         "rich",
         "rosbags>=0.10.11",
@@ -61,6 +62,7 @@ setup(
             "mcap",
             "mypy~=2.5.0",  # the linters are pinned, as each release finds something new
             "pillow",
+            "pypcd4",
             "pytest",
             "pytest-xdist",
             "python-ins",

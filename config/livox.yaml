@@ -1,11 +1,10 @@
 # Livox Mid-360 with livox_ros_driver2, and the IMU inside it.
-# Run the driver with xfer_format 0, which publishes PointCloud2; its own CustomMsg is not read.
+# The driver may publish PointCloud2 or its own CustomMsg.
 input:
   topics:
     points: livox/lidar
     imu: livox/imu
   imu_accel_unit: g
-  point_time_field: timestamp  # absolute nanoseconds
   point_time_unit: ns
 lidar:
   # The driver gives both one frame id, but in a Mid-360 they are 5 cm apart. Other models differ.

@@ -22,6 +22,7 @@ from msnav.core.measurements import (
     StereoPair,
 )
 from msnav.errors import InputError
+from msnav.fusion.dead_reckoning import DeadReckoner
 from msnav.fusion.navigator import Navigator
 from msnav.fusion.sequencer import Aiding
 from msnav.geometry.timescales import SECOND
@@ -132,20 +133,20 @@ class _FrontEnds:
 
 def _batches(recording: Recorded, front_ends: _FrontEnds) -> Iterator[tuple[int, list[_ForFilter]]]:
     """What the filter takes, in the recording's order, each batch with the stamp that it has reached."""
-    reached = recording.span[0]
+    reached, leader = recording.span[0], ImuSample if recording.settings.input.has_imu else Scan
     batch: list[_ForFilter] = []
     for measurement in recording.measurements():
         if isinstance(measurement, ImuSample):
             batch.append(measurement)
             batch += front_ends.push_imu(measurement)
-            if abs(measurement.stamp - reached) >= _BATCH:
-                reached = measurement.stamp
-                yield reached, batch
-                batch = []
         elif isinstance(measurement, Scan | StereoPair | SlamPose):
             batch += front_ends.push(measurement)
         else:
             batch.append(measurement)
+        if isinstance(measurement, leader) and abs(measurement.stamp - reached) >= _BATCH:
+            reached = measurement.stamp
+            yield reached, batch
+            batch = []
     yield recording.span[1], batch + front_ends.flush()
 
 
@@ -166,7 +167,10 @@ def process(
 ) -> Run:
     """Navigate through a recording. After a KeyboardInterrupt, returns what there is, marked as partial."""
     began, (first, last) = time.perf_counter(), recording.span
-    navigator = Navigator(recording.settings, recording.sensors, smooth)
+    inertial = recording.settings.input.has_imu
+    navigator = Navigator(recording.settings, recording.sensors, smooth) if inertial else DeadReckoner()
+    if smooth and not inertial:
+        log.warning("With no IMU there is nothing to smooth, so --smooth does nothing.")
     front_ends, collector = _FrontEnds(recording.settings), Collector()
     fusing, partial = 0.0, False
     try:
@@ -189,7 +193,7 @@ def process(
 
     run = collector.run(recording.name, recording.settings)
     run.timing_ms = front_ends.timing_ms() | {"fusion_per_epoch": 1e3 * fusing / len(run.fused.trajectory)}
-    if smooth and not partial:
+    if smooth and inertial and not partial:
         tick = time.perf_counter()
         run.smoothed = navigator.smoothed()
         run.timing_ms["smoother_per_epoch"] = 1e3 * (time.perf_counter() - tick) / len(run.fused.trajectory)
@@ -201,7 +205,7 @@ def process(
 
 
 def warn_of_unused(counts: Counter[str], sensors: frozenset[str]) -> None:
-    for sensor in sorted(sensors - {"imu"}):
+    for sensor in sorted(sensors - {"imu"} if "imu" in sensors else sensors & {"lidar"}):
         fused, rejected = counts[f"{sensor}.fused"], counts[f"{sensor}.rejected"]
         if not fused:
             log.warning("%s: none of its measurements was fused. The counts in the report say why.", sensor)

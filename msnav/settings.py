@@ -7,7 +7,7 @@ from pydantic import Field
 from msnav.core.frames import FrameSettings
 from msnav.core.input_settings import InputSettings
 from msnav.core.layers import Layer, merge, validate
-from msnav.core.schema import Section
+from msnav.core.schema import Extrinsic, Section
 from msnav.fusion.settings import FusionSettings, GnssSettings, VehicleSettings
 from msnav.ins.settings import ImuSettings, StartState
 from msnav.lidar.settings import LidarSettings
@@ -33,3 +33,10 @@ class Settings(Section):
 def updated(settings: Settings, layer: Layer) -> Settings:
     """A copy with ``layer`` on top."""
     return validate(Settings, merge(settings.model_dump(exclude_unset=True), layer), "settings")
+
+
+def without_imu(settings: Settings) -> Settings:
+    """For a run on scans alone. The body is the LiDAR's frame, unless the config places that on another."""
+    mount = settings.lidar.body_from_lidar or Extrinsic()
+    no_imu = {"topics": {"imu": ""}, "imu_axes": "flu"}
+    return updated(settings, {"input": no_imu, "lidar": {"body_from_lidar": mount.model_dump()}})

@@ -1,5 +1,6 @@
 """Real nodes in processes of their own, and one node in the test that plays sensors to them and listens."""
 
+import json
 import os
 import re
 import signal
@@ -54,6 +55,21 @@ def links_of(messages):
         pose = rigid(link.transform.translation, link.transform.rotation)
         links[link.header.frame_id, link.child_frame_id][stamp_of(link)] = pose
     return links
+
+
+def metrics_of(folder):
+    return json.loads((folder / "metrics.json").read_text())
+
+
+def assert_same_result(live, offline):
+    assert {path.name for path in live.iterdir()} == {path.name for path in offline.iterdir()}
+    for track in offline.glob("*.tum"):
+        assert np.loadtxt(live / track.name) == pytest.approx(np.loadtxt(track), abs=1e-3, rel=0), track.name
+    counts = metrics_of(live)["counts"]
+    assert {key: n for key, n in counts.items() if not key.startswith("played.")} == metrics_of(offline)[
+        "counts"
+    ]
+    assert not metrics_of(live)["partial"]
 
 
 def kill_hard(pid):

@@ -49,6 +49,13 @@ def large_scan_file(folder):
     return [drive]
 
 
+def large_file_in_a_folder(folder):
+    (folder / "scans").mkdir()
+    with (folder / "scans/1.5.pcd").open("wb") as file:
+        file.truncate(2**32)
+    return [folder / "scans"]
+
+
 def large_image(folder):
     drive = made.kitti_drive(folder, 1)
     path = drive / "image_00/data/0000000000.png"
@@ -88,6 +95,7 @@ ALIASES = "a0: &a0 [0, 0]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" f
 PAST = {
     "points in a message": (many_points, limits.MAX_POINTS_PER_SCAN),
     "points in a file": (large_scan_file, limits.MAX_POINTS_PER_SCAN),
+    "scan file size": (large_file_in_a_folder, f"{limits.MAX_MESSAGE_BYTES >> 20} MiB"),
     "pixels": (large_image, limits.MAX_IMAGE_PIXELS),
     "message size": (large_message, f"{limits.MAX_MESSAGE_BYTES >> 20} MiB"),
     "chunk size": (large_chunk, f"{limits.MAX_CHUNK_BYTES >> 20} MiB"),

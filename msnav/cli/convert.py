@@ -13,8 +13,8 @@ def convert(
     paths: Annotated[
         list[Path],
         typer.Argument(
-            metavar="[KITTI_DRIVE] BAG",
-            help="A KITTI raw drive, unless --imu is given; and the folder to write.",
+            metavar="[INPUT] BAG",
+            help="A KITTI raw drive or a folder of scans, unless --imu is given; and the folder to write.",
         ),
     ],
     config: options.Config = None,
@@ -28,14 +28,14 @@ def convert(
     ] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Write a KITTI drive, or exported IMU, GNSS and scanner files, as a ROS 2 bag (MCAP) with /tf_static."""
+    """Write a drive, scans, or exported IMU, GNSS and scanner files as a ROS 2 bag (MCAP) with /tf_static."""
     from msnav.cli.progress import progress_bar
     from msnav.formats.conversion import write_bag
     from msnav.formats.recording import open_recording
     from msnav.results.folder import result_folder
 
     if len(paths) > 2 or (len(paths) == 1 and imu is None):
-        raise InputError("Give a KITTI drive and the bag to write, or only the bag and files, with --imu.")
+        raise InputError("Give INPUT and the bag to write, or only the bag and files, with --imu.")
     drive, bag, layer = paths[0] if len(paths) == 2 else None, paths[-1], None
     inputs = (drive, config, imu, gnss, lidar_poses, stereo_poses, scanner)
     with result_folder(bag, inputs, overwrite) as folder:

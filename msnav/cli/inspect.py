@@ -10,7 +10,7 @@ from msnav.cli import options
 
 def inspect(
     input: Annotated[
-        Path | None, typer.Argument(help="A KITTI raw drive, a bag, or an IMU, GNSS or pose file.")
+        Path | None, typer.Argument(help="What run takes as INPUT, or an IMU, GNSS or pose file.")
     ] = None,
     config: options.Config = None,
     sensors: options.Sensors = None,

@@ -10,11 +10,13 @@ from msnav.errors import InputError
 
 
 def live(
-    bag: Annotated[Path, typer.Argument(help="A bag or a KITTI raw drive.")],
+    bag: Annotated[Path, typer.Argument(help="A bag, a KITTI raw drive or a folder of scans.")],
     out: options.Out,
     config: options.Config = None,
     sensors: options.Sensors = None,
     rate: Annotated[float, typer.Option(metavar="R", help="Speed; 0 is as fast as the nodes can go.")] = 1.0,
+    imu: options.Imu = None,
+    gnss: options.Gnss = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Play a recording through the ROS 2 nodes, and write the same results as run."""
@@ -31,8 +33,8 @@ def live(
             "msnav live needs ROS 2, and rclpy or tf2_msgs is missing. Source ROS, or run `make setup` in "
             "msnav's checkout. `msnav run` gives the same result without ROS."
         )
-    with result_folder(out, (bag, config), overwrite) as folder:
-        playback = open_playback(bag, config, sensors)
+    with result_folder(out, (bag, config, imu, gnss), overwrite) as folder:
+        playback = open_playback(bag, config, sensors, imu, gnss)
         recording, members = playback.recording, graph.replay(playback, bag, config, rate)
         with progress_bar(f"Playing {recording.name}") as progress:
             result, interrupted = run_graph(recording, members, progress, folder.notes)

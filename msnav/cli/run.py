@@ -11,7 +11,9 @@ from msnav.cli import options
 
 def run(
     out: options.Out,
-    input: Annotated[Path | None, typer.Argument(help="A KITTI raw drive or a bag.")] = None,
+    input: Annotated[
+        Path | None, typer.Argument(help="A bag, a KITTI raw drive or a folder of scans.")
+    ] = None,
     config: options.Config = None,
     sensors: options.Sensors = None,
     smooth: Annotated[

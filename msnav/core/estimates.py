@@ -106,3 +106,4 @@ class Trajectories:
     smoothed: History | None = None
     tracks: dict[str, Trajectory] = field(default_factory=dict)  # ins, lidar, stereo, ins_lidar
     updates: list[OdometryUpdate] = field(default_factory=list)
+    inertial: bool = True  # False with no IMU: `map` is then not level, and there are no biases

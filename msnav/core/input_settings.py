@@ -40,7 +40,7 @@ def _offset(what: str) -> Any:
 class Topics(Section):
     """Where each kind of message is."""
 
-    imu: str | None = _topic("the IMU")
+    imu: str | None = _topic("the IMU, without which the LiDAR runs alone")
     points: str | None = _topic("the LiDAR's clouds")
     gnss_fix: str | None = _topic("the first antenna's fixes")
     gnss_velocity: str | None = _topic("the first antenna's east-north-up velocity")
@@ -95,6 +95,12 @@ class InputSettings(Section):
         description="The UTC day on which the recording starts, for files with only a time of day or of "
         "week, and for receivers whose week number has rolled over.",
     )
+    scan_rate_hz: float | None = Field(
+        None,
+        ge=0.1,
+        le=500,
+        description="Sweeps a second, for a folder of scans. Unset: timed by times.txt, or by their names.",
+    )
     point_time_field: str | None = Field(
         None,
         max_length=256,
@@ -119,6 +125,10 @@ class InputSettings(Section):
                 "give three of f, b, l, r, u and d that are right-handed, such as flu, frd or rfu"
             )
         return letters
+
+    @property
+    def has_imu(self) -> bool:
+        return self.topics.imu != ""
 
     @property
     def body_from_device(self) -> Array:

@@ -57,7 +57,7 @@ def assess(run: Trajectories, reference: Reference | None) -> Assessment:
         truth = (
             in_frame(reference, run.frame)
             if run.frame
-            else anchored(reference.trajectory, run.fused.trajectory)
+            else anchored(reference.trajectory, run.fused.trajectory, run.inertial)
         )
         result.errors = compare_all(result.tracks, truth)
         result.reference = truth if result.errors else None
@@ -78,14 +78,15 @@ def in_frame(reference: Reference, frame: LocalFrame | None) -> Trajectory:
     return reference.trajectory.transformed(frame.ecef_from_local.inverse() @ reference.frame.ecef_from_local)
 
 
-def anchored(reference: Trajectory, estimate: Trajectory) -> Trajectory:
-    """Shift a reference, and turn it about the vertical, onto the estimate's first pose that it spans."""
+def anchored(reference: Trajectory, estimate: Trajectory, level: bool = True) -> Trajectory:
+    """Move a reference onto the estimate's first pose that it spans. A ``level`` one turns in yaw alone."""
     shared = np.flatnonzero(reference.covers(estimate.stamps))[:1]
     if len(shared) == 0:
         return reference
     ours, theirs = estimate.pose(shared[0]), reference.at(estimate.stamps[shared]).pose(0)
     offset = ours.rotation @ theirs.rotation.T
     turn = rotations.from_rpy(0.0, 0.0, math.atan2(offset[1, 0] - offset[0, 1], offset[0, 0] + offset[1, 1]))
+    turn = turn if level else offset
     return reference.transformed(Pose(turn, ours.translation - turn @ theirs.translation))
 
 

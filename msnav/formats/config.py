@@ -1,5 +1,6 @@
 """Settings in YAML files."""
 
+import logging
 import re
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from msnav.errors import InputError, quoted
 from msnav.formats.text.files import open_text, require_file
 from msnav.settings import Settings
 
-SIDECAR = "msnav.yaml"  # in a bag's folder: a layer below the config file
+SIDECAR = "msnav.yaml"  # in a recording's folder: a layer below the config file
 
 
 class _Loader(yaml.SafeLoader):
@@ -91,6 +92,15 @@ def read_layer(path: Path) -> Layer:
 def load_settings(config: Path | None, *layers: Layer) -> Settings:
     """The defaults, under each of ``layers`` in turn, under the config file."""
     return layered(Settings, (*layers, read_layer(config) if config else {}), config or "settings")
+
+
+def sidecar_layer(folder: Path) -> Layer:
+    """The settings that come with a recording."""
+    path = folder / SIDECAR
+    if layer := read_layer(path) if path.exists() else {}:
+        load_settings(path)  # so that a mistake in it is reported under its own name
+        logging.getLogger("msnav.input").info("Using the settings in %s.", path)
+    return layer
 
 
 class _Dumper(yaml.SafeDumper):

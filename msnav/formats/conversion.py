@@ -42,7 +42,9 @@ def _sidecar(recording: Recording, config: Path | None) -> Layer:
     """
     layer = merge(recording.source.layer, read_layer(config) if config else {})
     offsets = recording.settings.input.time_offset_s.model_dump(exclude_defaults=True)
-    layer["input"] = recording.plain_settings.input.model_dump(exclude_defaults=True)
+    layer["input"] = recording.plain_settings.input.model_dump(exclude_defaults=True, exclude={"topics"})
+    if not recording.settings.input.has_imu:  # /tf_static then has no body to place the LiDAR on
+        layer = merge(layer, {"lidar": recording.settings.lidar.model_dump(include={"body_from_lidar"})})
     return merge(layer, {"input": {"time_offset_s": offsets}} if offsets else {})
 
 

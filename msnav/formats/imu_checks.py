@@ -18,6 +18,10 @@ from msnav.settings import Settings
 ACCEL_UNITS = {"m/s^2": 1.0, "g": STANDARD_GRAVITY, "mg": STANDARD_GRAVITY / 1e3, "ft/s^2": 0.3048}
 GYRO_UNITS = {"rad/s": 1.0, "deg/s": math.pi / 180, "mrad/s": 1e-3, "deg/h": math.pi / 180 / 3600}
 LARGEST_READING = 1e5  # in any of these units; drivers mark a failed read with far larger numbers
+WITHOUT_IMU = (
+    "The LiDAR runs alone. With no gravity to go by, `map` is the body at the first scan: it is not level, "
+    "and has no place on Earth. Nothing bridges scans that fail, or a direction that they do not see."
+)
 
 _WINDOW = SECOND
 _GRAVITY_RANGE = (0.6 * STANDARD_GRAVITY, 1.6 * STANDARD_GRAVITY)  # leaves room for hard driving

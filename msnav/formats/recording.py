@@ -9,11 +9,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from msnav.core.estimates import Reference
-from msnav.core.input_settings import InputSettings
+from msnav.core.input_settings import InputSettings, Topics
 from msnav.core.measurements import SENSORS, GnssFix, GnssVelocity, Measurement
 from msnav.errors import InputError, SettingNeeded
 from msnav.formats.config import load_settings
 from msnav.formats.drop_log import DropLog
+from msnav.formats.imu_checks import WITHOUT_IMU
 from msnav.formats.kitti import drive
 from msnav.formats.messages.transforms import SETTING_OF, configured
 from msnav.formats.source import Source
@@ -21,9 +22,9 @@ from msnav.formats.streams import Stream, gnss_stream, merged, pose_stream
 from msnav.formats.text import nmea, pos, tum
 from msnav.formats.text.imu_csv import read_imu
 from msnav.formats.text.times import format_stamp
-from msnav.formats.topics import parse_sensors
+from msnav.formats.topics import named_sensors, sensor_list
 from msnav.geometry.timescales import DAY, SECOND, midnight
-from msnav.settings import Settings
+from msnav.settings import Settings, updated, without_imu
 
 log = logging.getLogger("msnav.input")
 
@@ -35,7 +36,7 @@ class Recording:
     name: str
     settings: Settings  # with topics and extrinsics filled in
     sensors: frozenset[str]
-    span: tuple[int, int]  # the IMU's first and last stamp
+    span: tuple[int, int]  # the first and last stamp of the IMU, or of the LiDAR where there is none
     inputs: tuple[Path, ...]
     counts: Counter[str]  # what reading left out
     source: Source
@@ -57,6 +58,7 @@ class Recording:
         """The settings for these measurements once they are encoded again, with nothing left to convert."""
         no_deskew = self.settings.input.point_time_field == "none"
         plain = InputSettings(imu_gyro_unit="rad/s", point_time_field="none" if no_deskew else None)
+        plain = plain if self.settings.input.has_imu else plain.model_copy(update={"topics": Topics(imu="")})
         return self.settings.model_copy(update={"input": plain})
 
 
@@ -64,13 +66,18 @@ def open_source(path: Path | None, config: Path | None, drops: DropLog) -> Sourc
     if path is None:
         return Source(load_settings(config))
     if not path.exists():
-        raise InputError(f"{path}: no such file or folder. Give a KITTI raw drive or a bag.")
+        raise InputError(
+            f"{path}: no such file or folder. Give a bag, a KITTI raw drive or a folder of scans."
+        )
     if drive.is_drive(path):
         return drive.KittiDrive(path, config, drops)
     if drives := sorted(child.name for child in path.glob("*_drive_*") if drive.is_drive(child)):
         raise InputError(f"{path} is a day of KITTI drives. Give one of them, such as {path / drives[0]}.")
     from msnav.formats.bags.source import BagSource  # late: the bag libraries take a while to load
+    from msnav.formats.scans.folder import ScanFolder, scan_files
 
+    if files := scan_files(path):
+        return ScanFolder(path, files, config, drops)
     return BagSource(path, config, drops)
 
 
@@ -85,7 +92,17 @@ def read_gnss(path: Path, drops: DropLog, near: int | None = None) -> list[GnssF
 def _chosen(
     asked: str | Iterable[str] | None, source: Source, given: set[str], origin: object
 ) -> frozenset[str]:
-    names = parse_sensors(source.offered | given if asked is None else asked, "--sensors")
+    names = named_sensors(source.offered | given if asked is None else asked, "--sensors")
+    no_imu = source.lacks("imu") if source.settings.input.has_imu else 'input.topics.imu is ""'
+    needed = "imu" in given or (asked is not None and "imu" in names)
+    if no_imu and not needed and "lidar" in names - given and source.has_scans:
+        log.warning("%s has no IMU: %s. %s", origin, no_imu, WITHOUT_IMU)
+        if others := names - {"imu", "lidar"}:
+            log.warning(
+                "With no IMU, these are not fused: %s. Give an IMU file with --imu.", sensor_list(others)
+            )
+        return frozenset({"lidar"} | (names & given & {"gnss"}))  # `convert` still writes those fixes
+    names |= {"imu"}
     for sensor in SENSORS:
         if sensor in names - given and (reason := source.lacks(sensor)):
             remedy = "Give an IMU file with --imu" if sensor == "imu" else "Leave it out of --sensors"
@@ -157,7 +174,7 @@ def open_recording(
     lidar_poses: Path | None = None,
     stereo_poses: Path | None = None,
 ) -> Recording:
-    """Open a KITTI raw drive or a bag. A single file takes the place of that sensor in it.
+    """Open a bag, a KITTI raw drive or a folder of scans. A single file takes the place of that sensor in it.
 
     All that can be checked without reading the bulk of the data is checked here, and raises InputError.
     """
@@ -167,17 +184,23 @@ def open_recording(
     main = input or paths.get("imu")
     if main is None:
         raise InputError(
-            "There is no IMU to run on. Give a KITTI raw drive or a bag, or an IMU file with --imu."
+            "There is nothing to run on. Give a bag, a KITTI raw drive, a folder of scans, or --imu."
         )
     inputs = tuple(path for path in (input, config, *paths.values()) if path)
     drops = DropLog()
     source = open_source(input, config, drops)
+    is_drive = isinstance(source, drive.KittiDrive)
     used = _chosen(sensors, source, {*paths}, input or "The input")
     paths = {sensor: path for sensor, path in paths.items() if sensor in used}
+    if "imu" not in used:  # a drive's body stays its reference's, as its calibration has it
+        source.settings = without_imu(source.select(frozenset(), used) if is_drive else source.settings)
     settings = source.select(used - {*paths}, used)
+    if "imu" in used and not settings.input.has_imu:  # a file stands in for the topic that is turned off
+        settings = updated(settings, {"input": {"topics": {"imu": None}}})
     files = _read_files(paths, source, settings, drops)
     spans = {**source.spans, **{sensor: (stream.first, stream.last) for sensor, stream in files.items()}}
-    _check_overlap(spans, {sensor: paths.get(sensor, main) for sensor in spans}, settings)
+    if "imu" in used:
+        _check_overlap(spans, {sensor: paths.get(sensor, main) for sensor in spans}, settings)
     for sensor in ("lidar", "stereo"):
         if sensor in used and configured(settings, sensor) is None:
             setting = ".".join(SETTING_OF[sensor])
@@ -186,4 +209,5 @@ def open_recording(
                 f"Set {setting} in a config file.",
                 setting,
             )
-    return Recording(_name_of(main), settings, used, spans["imu"], inputs, drops.counts, source, files)
+    span = spans["imu" if "imu" in used else "lidar"]
+    return Recording(_name_of(main), settings, used, span, inputs, drops.counts, source, files)

@@ -1,4 +1,4 @@
-"""What a KITTI drive and a bag have in common."""
+"""What a bag, a KITTI drive and a folder of scans have in common."""
 
 from __future__ import annotations
 
@@ -24,6 +24,11 @@ class Source:
 
     def __init__(self, settings: Settings) -> None:
         self.layer, self.settings = {}, settings
+
+    @property
+    def has_scans(self) -> bool:
+        """Whether its LiDAR gives points, as a run with no IMU needs, and not ready poses."""
+        return not self.lacks("lidar")
 
     def lacks(self, sensor: str) -> str | None:
         """Why it cannot give this sensor, if so."""

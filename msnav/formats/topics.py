@@ -12,6 +12,7 @@ from msnav.settings import Settings
 
 IMU = "sensor_msgs/msg/Imu"
 CLOUD = "sensor_msgs/msg/PointCloud2"
+LIVOX = tuple(f"livox_{name}/msg/CustomMsg" for name in ("ros_driver2", "ros_driver", "interfaces"))
 FIX = "sensor_msgs/msg/NavSatFix"
 CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
 ODOMETRY = "nav_msgs/msg/Odometry"
@@ -39,7 +40,7 @@ class Role:
 
 ROLES = {
     "imu": Role("imu", (IMU,), "imu", ""),
-    "points": Role("points", (CLOUD,), "lidar", ""),
+    "points": Role("points", (CLOUD, *LIVOX), "lidar", ""),
     "gnss_fix": Role("gnss/fix", (FIX,), "gnss", "^(?!.*(filtered|fused|gnss2/fix))"),
     "gnss_velocity": Role("gnss/velocity", TWISTS, "gnss", f"^(?!.*ecef).*({_GNSS_WORDS})|^/?vel$"),
     "gnss2_fix": Role("gnss2/fix", (FIX,), "gnss"),
@@ -63,12 +64,16 @@ _MOST_LISTED = 12
 
 
 def parse_sensors(asked: str | Iterable[str], origin: str = "sensors") -> frozenset[str]:
-    """From a list such as "lidar,gnss". The IMU is always among them: nothing runs without it."""
+    """From a list such as "lidar,gnss". The IMU need not be named: it is used wherever there is one."""
+    return named_sensors(asked, origin) | {"imu"}
+
+
+def named_sensors(asked: str | Iterable[str], origin: str) -> frozenset[str]:
     words = asked.split(",") if isinstance(asked, str) else asked
     names = frozenset(word.strip().lower() for word in words if word.strip())
     if unknown := sorted(names - {*SENSORS}):
         raise InputError(f"{origin}: {quoted(unknown[0])} is no sensor. Choose from {','.join(SENSORS)}.")
-    return names | {"imu"}
+    return names
 
 
 def sensor_list(sensors: Iterable[str]) -> str:
@@ -111,13 +116,14 @@ def candidates(role: str, types: Mapping[str, str], settings: Settings, origin: 
             return found
         other = _called(wanted, list(types))
         problem = f"is of type {short_type(types[other[0]])}" if other else "has no messages"
-        kinds = " or ".join(map(short_type, spec.types))
+        kinds = " or ".join(short_type(kind) for kind in spec.types if kind not in LIVOX[1:])
         offer = f"Choose from: {listed(fitting)}." if fitting else "There is none."
         raise InputError(
             f"{origin}: topic {quoted(wanted)} {problem}, and input.topics.{role} needs {kinds}. {offer}"
         )
     taken = [name for name in settings.input.topics.model_dump().values() if name]
     free = [topic for topic in fitting if not any(_called(name, [topic]) for name in taken)]
+    free = [topic for topic in free if types[topic] not in LIVOX] or free
     exact = [topic for topic in free if topic.lstrip("/") == spec.default]
     if exact or spec.names is None:
         return exact or _called(spec.default, free)

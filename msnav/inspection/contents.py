@@ -11,7 +11,7 @@ import numpy as np
 
 from msnav.core.limits import MAX_MESSAGE_BYTES
 from msnav.core.measurements import GnssFix, ImuSample
-from msnav.errors import InputError
+from msnav.errors import InputError, SettingNeeded
 from msnav.formats import topics
 from msnav.formats.bags.bag import is_bag_file
 from msnav.formats.bags.source import BagSource
@@ -21,6 +21,7 @@ from msnav.formats.kitti.drive import KittiDrive, data_files, read_stamps
 from msnav.formats.kitti.scans import check_scan, read_scan
 from msnav.formats.messages.serialization import deserialize, header_stamp
 from msnav.formats.recording import Recording, open_source, read_gnss
+from msnav.formats.scans.folder import ScanFolder, scan_files
 from msnav.formats.text import nmea, tum
 from msnav.formats.text.files import require_file
 from msnav.formats.text.imu_csv import names_imu_columns
@@ -78,7 +79,7 @@ def _details(source: BagSource, topic: str) -> list[str]:
             [[(v.x, v.y, v.z) for v in (m.angular_velocity, m.linear_acceleration)] for m in messages]
         )
         lines.append(describe.imu(vectors[:, 0], vectors[:, 1]))
-    elif kind == topics.CLOUD:
+    elif kind in topics.ROLES["points"].types:
         try:
             lines += describe.cloud(first, source.settings)
         except InputError as error:
@@ -121,13 +122,24 @@ def _of_drive(drive: KittiDrive) -> list[str]:
     return lines
 
 
+def _of_folder(scans: ScanFolder) -> list[str]:
+    lines = [f"{scans.files[0].suffix} files, timed by {scans.timed_by}"]
+    lines += describe.cloud(scans.first_cloud(), scans.settings)
+    return [_series(scans.folder, scans.stamps, "scans"), *(_INDENT + line for line in lines)]
+
+
 def of_input(path: Path, config: Path | None) -> list[str]:
     if path.suffix == ".cdr" and require_file(path) <= MAX_MESSAGE_BYTES:
         message = deserialize(path.read_bytes(), topics.CLOUD, "cdr")
         if message is not None:
             details = describe.cloud(message, load_settings(config))
             return [f"{path}: one serialised PointCloud2", *(_INDENT + line for line in details)]
-    source = open_source(path, config, DropLog())
+    try:
+        source = open_source(path, config, DropLog())
+    except SettingNeeded:  # it is listed among the problems
+        return [f"{path}: {len(scan_files(path))} scans with no times"]
+    if isinstance(source, ScanFolder):
+        return _of_folder(source)
     if isinstance(source, KittiDrive):
         return _of_drive(source)
     assert isinstance(source, BagSource)

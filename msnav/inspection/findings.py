@@ -103,8 +103,9 @@ def _open_with_guesses(found: Inspection, path: Path | None, files: dict[str, An
                     recording = open_recording(path, trial, **files)
                     for _ in islice(recording.measurements(), _FIRST_MEASUREMENTS):
                         pass
-                    for _ in open_recording(path, trial, **{**files, "sensors": "imu"}).measurements():
-                        pass  # rates in deg/s may only show in the first bend
+                    if "imu" in recording.sensors:
+                        for _ in open_recording(path, trial, **{**files, "sensors": "imu"}).measurements():
+                            pass  # rates in deg/s may only show in the first bend
             except InputError as error:
                 found.problems.append(str(error))
                 if not isinstance(error, SettingNeeded) or error.key in found.guesses:
@@ -153,7 +154,7 @@ def inspect_input(
     if path and (flag := contents.kind_of_file(path)) and flag not in files:
         files[flag], path = path, None
     if not path and not files:
-        raise InputError("There is nothing to inspect. Give a KITTI raw drive, a bag or a file.")
+        raise InputError("There is nothing to inspect. Give a recording or a file.")
     with _warnings_into(found.warnings):
         found.contents += contents.of_input(path, config) if path else []
     recording = _open_with_guesses(found, path, {"sensors": sensors, **files})

@@ -1,4 +1,4 @@
-"""bag_player: a bag or a KITTI drive on the sensors' topics, with /clock."""
+"""bag_player: a recording on the sensors' topics, with /clock."""
 
 from __future__ import annotations
 
@@ -36,8 +36,10 @@ _SLACK_S = 0.5  # a player that is later than this gives up catching up, and cou
 class BagPlayer(BaseNode):
     def __init__(self, name: str) -> None:
         super().__init__(name)
-        bag = self.text("bag", "", "A bag, or the folder of a KITTI raw drive.")
+        bag = self.text("bag", "", "A bag, a KITTI raw drive or a folder of scans.")
         config = self.text("config", "", "A YAML file of settings, for the topics to play.")
+        imu = self.text("imu", "", "A CSV file of IMU samples, in place of the recording's.")
+        gnss = self.text("gnss", "", "A file of GNSS fixes, in place of the recording's.")
         sensors = self.text("sensors", "", "Those of imu,lidar,stereo,gnss,odometer to play. Empty: all.")
         self._rate = graph.checked_rate(
             self.parameter("rate", 1.0, "Speed; 0 is as fast as `wait_for` can go.")
@@ -46,7 +48,9 @@ class BagPlayer(BaseNode):
         nodes = self.text("wait_for", "", "Nodes to wait for and not to outrun. Empty: any IMU subscriber.")
         if not bag:
             raise InputError("bag_player has nothing to play. Set its parameter bag.")
-        self._playback = open_playback(Path(bag), Path(config) if config else None, sensors or None)
+        settings_file, *files = (Path(name) if name else None for name in (config, imu, gnss))
+        self._playback = open_playback(Path(bag), settings_file, sensors or None, *files)
+        self._leader = "imu" if "imu" in self._playback.topics else "points"
         self._forwarder.notes.clear()  # `msnav live` has opened it too, and said all that
         self._ledger = flow_control.Ledger(filter(None, nodes.split(",")))
         self._window = round(_WINDOW_SHARE * self._playback.settings.fusion.max_lag_s * SECOND)
@@ -66,10 +70,10 @@ class BagPlayer(BaseNode):
 
     def run(self, stop: threading.Event) -> None:
         self._wait_for_listeners(stop)
-        if self.count_publishers(self._topics["imu"]) > 1:
+        if self.count_publishers(self._topics[self._leader]) > 1:
             raise InputError(
-                f"Another node publishes {self._topics['imu']}, and its data would mix with the bag's. "
-                "Stop it, or choose another ROS_DOMAIN_ID."
+                f"Another node publishes {self._topics[self._leader]}, and its data would mix with the "
+                "bag's. Stop it, or choose another ROS_DOMAIN_ID."
             )
         while not stop.is_set():
             self._play(stop)
@@ -77,7 +81,7 @@ class BagPlayer(BaseNode):
                 break
         self._whole = not stop.is_set()
         if self._whole and not self._ledger.nodes:
-            self._streams["imu"].wait_for_all_acked(Duration(seconds=_LINGER_S))
+            self._streams[self._leader].wait_for_all_acked(Duration(seconds=_LINGER_S))
         if self._lost_s:
             log.warning(
                 "The graph did not keep up at rate %g: the replay took %.1f s longer.",
@@ -90,7 +94,7 @@ class BagPlayer(BaseNode):
             f"a subscriber on {self._topics[role]}"
             for role, publisher in self._streams.items()
             if publisher.get_subscription_count()
-            < max(self._ledger.listeners(self._topics[role]), role == "imu")
+            < max(self._ledger.listeners(self._topics[role]), role == self._leader)
         ]
 
     def _wait_for_listeners(self, stop: threading.Event) -> None:

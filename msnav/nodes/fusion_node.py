@@ -14,9 +14,11 @@ from std_msgs.msg import Float64MultiArray
 from msnav.core.estimates import Epoch
 from msnav.core.measurements import ImuSample, InitialState, OdometryUpdate, Source
 from msnav.errors import InputError
+from msnav.formats.imu_checks import WITHOUT_IMU
 from msnav.formats.messages.decode import stamp_of
-from msnav.formats.topics import ODOMETRY, ROLES, parse_sensors, topic_name
+from msnav.formats.topics import ODOMETRY, ROLES, parse_sensors, sensor_list, topic_name
 from msnav.fusion import navigator
+from msnav.fusion.dead_reckoning import DeadReckoner
 from msnav.geometry.timescales import SECOND
 from msnav.nodes.replay import journal
 from msnav.nodes.runtime import messages
@@ -35,18 +37,21 @@ _STEP_TOLERANCE_M = 0.05
 
 class FusionNode(Shell):
     SECTIONS = ("imu", "start", "gnss", "fusion")
+    RUNS_WITHOUT_IMU = True
     warm_up = staticmethod(navigator.warm_up)
 
     def __init__(self, name: str) -> None:
         super().__init__(name)
         sensors = self.text("sensors", "imu,lidar", "Those of imu,lidar,stereo,gnss,odometer to fuse.")
         self._sensors = parse_sensors(sensors)
+        if not self.has_imu:
+            self._leave_out_the_aids()
         self._outputs = FusionOutputs(self, self.settings.frames)
         self._state = self.relay(messages.STATE_TOPIC, Float64MultiArray)
         self._writer = journal.EpochWriter(self.journal) if self.journal else None
         self._given: InitialState | None = None
         self._seconds, self._epochs = 0.0, 0
-        self._restart = WarmRestart(self, self._begin)
+        self._restart = WarmRestart(self, self._begin, self.has_imu)
         if self.settings.input.topics.initial_state != "":
             topic = topic_name(self.settings, "initial_state")
             self.inputs.append(Input(self, topic, [ODOMETRY], self._receive_start, 1, latched=True))
@@ -60,7 +65,14 @@ class FusionNode(Shell):
                     f"its node is not running, or is still compiling; else take {source} out of `sensors`"
                 )
                 receive = partial(self._receive_update, source)
-                self.listen_to_node(f"{source}/odometry", [ODOMETRY], receive, advice)
+                self.listen_to_node(f"{source}/odometry", [ODOMETRY], receive, advice, leads=not self.has_imu)
+
+    def _leave_out_the_aids(self) -> None:
+        if not self.journal:  # `msnav live` has said it
+            log.warning("There is no IMU. %s", WITHOUT_IMU)
+            if others := self._sensors - {"imu", "lidar"}:
+                log.warning("With no IMU, these are not fused: %s.", sensor_list(others))
+        self._sensors = frozenset({"lidar"})
 
     def start(self) -> None:
         self._opening: list[Any] | None = []
@@ -73,7 +85,7 @@ class FusionNode(Shell):
 
     def _make_navigator(self) -> None:
         self._placed = self.decoder.resolved()
-        self._navigator = navigator.Navigator(self._placed, self._sensors)
+        self._navigator = navigator.Navigator(self._placed, self._sensors) if self.has_imu else DeadReckoner()
         if self._resumed:
             self._navigator.resume(*self._resumed)
         self._offer_start()
@@ -110,6 +122,8 @@ class FusionNode(Shell):
         if update is None:
             self.events[f"{source}.not_finite"] += 1
             return
+        if not self.has_imu:  # nothing else names the body's frame, from which TF leads to the base
+            self.decoder.note_frame("imu", message.child_frame_id)
         previous = self._previous.get(source)
         if previous and previous.stamp - SECOND < update.stamp <= previous.stamp:
             previous = None  # late or repeated: the filter sorts that out
@@ -145,7 +159,7 @@ class FusionNode(Shell):
     def _take_new_extrinsics(self) -> None:
         """The filter is built around its lever arms, so with new ones it runs again from the start."""
         old, self._placed = self._placed, self.decoder.resolved()
-        if (old.gnss, old.vehicle) == (self._placed.gnss, self._placed.vehicle):
+        if not self.has_imu or (old.gnss, old.vehicle) == (self._placed.gnss, self._placed.vehicle):
             return
         if self._opening is None:
             log.warning(
@@ -184,7 +198,7 @@ class FusionNode(Shell):
         return self._navigator.counts
 
     def faults(self) -> dict[str, str]:
-        faults = self._navigator.faults() if self._first_sample else {}
+        faults = self._navigator.faults() if self._first_sample or not self.has_imu else {}
         if "gnss2" in self.decoder.frames and (missing := self.decoder.missing("gnss2")):
             return faults | {"extrinsics": missing}
         return faults

@@ -38,6 +38,8 @@ def navigation(settings: Settings, sensors: Collection[str]) -> list[Member]:
 
     Where the settings name a topic of outside poses, they take the place of msnav's own front end.
     """
+    if not settings.input.has_imu and ("lidar" not in sensors or settings.input.topics.lidar_pose):
+        raise InputError('With input.topics.imu set to "", msnav needs scans. Name lidar in `sensors`.')
     shared = to_parameters(settings)
     topics = settings.input.topics
     members = []
@@ -45,7 +47,7 @@ def navigation(settings: Settings, sensors: Collection[str]) -> list[Member]:
         members.append(Member("lidar_bridge", "stereo_bridge", {**shared, "source": "lidar"}))
     elif "lidar" in sensors:
         members.append(Member("lidar_node", "lidar_node", shared))
-    if "stereo" in sensors:
+    if "stereo" in sensors and settings.input.has_imu:
         if not topics.stereo_pose:
             members.append(Member("stereo_odometry", "stereo_odometry", shared))
         members.append(Member("stereo_bridge", "stereo_bridge", shared))
@@ -74,6 +76,7 @@ def replay(
     parameters = {
         "bag": str(bag.resolve()),
         "config": str(config.resolve()) if config else "",
+        **{name: str(path.resolve()) for name, path in playback.files.items()},
         "sensors": sensor_list(recording.sensors),
         "rate": checked_rate(rate),
         "loop": loop,

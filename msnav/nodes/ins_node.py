@@ -1,4 +1,7 @@
-"""ins_node: the filter's latest state carried to each IMU sample, as odometry and on /tf."""
+"""ins_node: the filter's latest state carried to each IMU sample, as odometry and on /tf.
+
+With no IMU it passes each state on as it is, and ``odom`` is ``map``.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +10,11 @@ from typing import Any
 from nav_msgs.msg import Odometry
 from std_msgs.msg import Float64MultiArray
 
+from msnav.core.estimates import Estimate
 from msnav.core.measurements import ImuSample
 from msnav.formats.messages.encode import fill_header
+from msnav.formats.topics import ODOMETRY
+from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import LocalFrame
 from msnav.ins import tracker
@@ -21,6 +27,7 @@ from msnav.nodes.runtime.shell import Shell
 
 class InsNode(Shell):
     SECTIONS = ("imu", "fusion")
+    RUNS_WITHOUT_IMU = True
     warm_up = staticmethod(tracker.warm_up)
 
     def __init__(self, name: str) -> None:
@@ -30,6 +37,8 @@ class InsNode(Shell):
         self._answer = Output(self, warm_restart.TOPIC, Float64MultiArray, 10)
         self._broadcaster = Broadcaster(self)
         self.listen("imu", self._push, leads=True)
+        if not self.has_imu:  # it names the body's frame, from which TF leads to the base
+            self.listen_to_node("lidar/odometry", [ODOMETRY], self._note_body, "lidar_node is not running")
         advice = "fusion_node is not running, or is still compiling"
         self.inputs.append(
             Input(self, messages.STATE_TOPIC, [messages.STATE_TYPE], self._take_state, DEPTH, advice=advice)
@@ -39,11 +48,22 @@ class InsNode(Shell):
         self._tracker = tracker.InsTracker(self.settings.imu)
         self._corrected = self._now = 0
         self._frame: LocalFrame | None = None
+        self._passed: warm_restart.State | None = None
         self._broadcaster.clear()
 
+    def _note_body(self, message: Any) -> None:
+        self.decoder.note_frame("imu", message.child_frame_id)
+
     def _take_state(self, message: Any) -> None:
-        if state := messages.unpack_state(message.data):
+        state = messages.unpack_state(message.data)
+        if state and self.has_imu:
             self.time_jumps.follow(state[0].stamp, self._correct, state)
+        elif state:
+            self.time_jumps.lead(state[0].stamp, self._pass_on, state)
+
+    def _pass_on(self, state: warm_restart.State) -> None:
+        self._passed = state
+        self._send(state[0], state[0].pose)
 
     def _correct(self, state: warm_restart.State) -> None:
         self._tracker.correct(*state)
@@ -54,16 +74,22 @@ class InsNode(Shell):
         if self._answer.wanted and (tracked or not self._corrected):
             self._answer.message.data = messages.pack_state(tracked.estimate, self._frame) if tracked else []
             self._answer.send()
-        if tracked is None:
-            return
-        self._now, body_from_base = sample.stamp, self.body_from_base
+        if tracked:
+            self._now = sample.stamp
+            self._send(tracked.estimate, tracked.odom_from_body)
+
+    def _send(self, estimate: Estimate, odom_from_body: Pose) -> None:
+        body_from_base = self.body_from_base
         if self._odometry.wanted:
-            fill_header(self._odometry.message.header, sample.stamp, self.settings.frames.map)
-            messages.fill_estimate(self._odometry.message, tracked.estimate, body_from_base)
+            fill_header(self._odometry.message.header, estimate.stamp, self.settings.frames.map)
+            messages.fill_estimate(self._odometry.message, estimate, body_from_base)
             self._odometry.send()
-        self._broadcaster.send(sample.stamp, tracked.estimate.pose, tracked.odom_from_body, body_from_base)
+        self._broadcaster.send(estimate.stamp, estimate.pose, odom_from_body, body_from_base)
 
     def tick(self) -> None:
+        if not self.has_imu and self._answer.wanted:
+            self._answer.message.data = messages.pack_state(*self._passed) if self._passed else []
+            self._answer.send()
         self._broadcaster.watch()
         super().tick()
 

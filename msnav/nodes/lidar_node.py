@@ -7,6 +7,7 @@ from typing import Any
 
 from msnav.core.estimates import SegmentedScan
 from msnav.core.measurements import ImuSample, OdometryUpdate, Scan
+from msnav.core.schema import Extrinsic
 from msnav.formats.topics import topic_name
 from msnav.lidar import odometry
 from msnav.nodes.replay import journal
@@ -19,6 +20,7 @@ _MOST_HELD = {ImuSample: 2000, Scan: 20}  # while the extrinsics are still to co
 
 class LidarNode(Shell):
     NICENESS = 5
+    RUNS_WITHOUT_IMU = True
     SECTIONS = ("lidar",)
     warm_up = staticmethod(odometry.warm_up)
 
@@ -28,7 +30,7 @@ class LidarNode(Shell):
         self._outputs = UpdateOutputs(self, "lidar")
         self._display = LidarDisplay(self, self.settings.frames.base)
         self.listen("imu", self._push, leads=True)
-        self.listen("points", self._push)
+        self.listen("points", self._push, leads=not self.has_imu)
         # From a backlog, scans would otherwise overtake their samples, and be taken to have none.
         self.spinner.eager.add(topic_name(self.settings, "imu"))
 
@@ -37,6 +39,8 @@ class LidarNode(Shell):
         self._held: dict[type, deque[Any]] = {kind: deque(maxlen=most) for kind, most in _MOST_HELD.items()}
 
     def _push(self, measurement: ImuSample | Scan) -> None:
+        if not self.has_imu and self.settings.lidar.body_from_lidar == Extrinsic():
+            self.decoder.note_frame("imu", self.decoder.frames.get("lidar", ""))  # the body is the LiDAR
         if self._odometry:
             self._publish(self._odometry.push(measurement))
             return

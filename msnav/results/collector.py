@@ -49,7 +49,10 @@ class Collector:
         tracks = {track: Trajectory.joined(parts) for track, parts in self._tracks.items() if parts}
         if "lidar" not in tracks:
             del tracks["ins_lidar"]
-        return Run(name, settings, frame=self._frame, fused=fused, tracks=tracks, updates=self._updates)
+        run = Run(name, settings, frame=self._frame, fused=fused, tracks=tracks, updates=self._updates)
+        if not settings.input.has_imu:
+            run.inertial, run.tracks = False, {"lidar": tracks["lidar"]}
+        return run
 
     def _clear(self) -> None:
         self._first = None

@@ -30,8 +30,9 @@ def build_report(run: Run, assessed: Assessment, metrics: Figures) -> Page:
             "Smoothing", "The smoother also uses later data, so it gains most in the middle of an outage."
         )
         page.picture(render(plots.smoothing, run.fused, run.smoothed, start), "Forward against smoothed")
-    page.section("IMU biases", "The filter's estimates in body axes, each with a band of one sigma.")
-    page.picture(render(plots.biases, run.fused, start), "Accelerometer and gyro biases over time")
+    if run.inertial:
+        page.section("IMU biases", "The filter's estimates in body axes, each with a band of one sigma.")
+        page.picture(render(plots.biases, run.fused, start), "Accelerometer and gyro biases over time")
     if run.scan is not None:
         page.section(
             "One scan",

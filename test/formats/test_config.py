@@ -71,7 +71,7 @@ def test_mistakes_are_named(tmp_path, text, said):
 
 @pytest.mark.parametrize(
     ("vendor", "field"),
-    [("velodyne", "time"), ("ouster", "t"), ("hesai", "timestamp"), ("livox", "timestamp")],
+    [("velodyne", "time"), ("ouster", "t"), ("hesai", "timestamp"), ("livox", None)],
 )
 def test_presets_load(vendor, field):
     assert load_settings(shared_file(f"config/{vendor}.yaml")).input.point_time_field == field

@@ -21,7 +21,7 @@ from msnav.formats.bags.chunks import BagFile, Channel, decompressing
 from msnav.formats.config import read_layer
 from msnav.formats.drop_log import DropLog
 from msnav.formats.messages.serialization import Bytes, deserialize, header_stamp
-from msnav.formats.text.files import require_file
+from msnav.formats.text.files import in_natural_order, require_file
 from msnav.formats.text.times import format_stamp
 from msnav.formats.topics import TRANSFORMS, short_type
 
@@ -38,7 +38,7 @@ def bag_files(folder: Path) -> list[Path]:
     """In the order of their numbers, and each once where it is there both packed and unpacked."""
     paths = [path for path in folder.iterdir() if _FILE_NAME.fullmatch(path.name) and path.is_file()]
     paths = [path for path in paths if path.suffix != ".zstd" or path.with_suffix("") not in paths]
-    return sorted(paths, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name))
+    return in_natural_order(paths)
 
 
 def _listed_files(folder: Path) -> list[str]:
@@ -81,7 +81,8 @@ class Bag:
         if not parts:
             raise InputError(
                 f"{self.path} is neither a bag (it has no .mcap, .db3 or .bag file) nor a KITTI raw drive "
-                "(it has no oxts folder). Give the folder or file of one recording."
+                "(it has no oxts folder), and holds no .pcd, .ply or .bin scans. "
+                "Give the folder or file of one recording."
             )
         present = {part.name.removesuffix(".zstd"): part for part in parts}
         listed = _listed_files(self.path)

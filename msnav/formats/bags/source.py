@@ -18,7 +18,7 @@ from msnav.formats import imu_checks, topics
 from msnav.formats.bags.bag import Bag, bag_files
 from msnav.formats.bags.mountings import with_extrinsics
 from msnav.formats.bags.reference import read_reference
-from msnav.formats.config import SIDECAR, load_settings, read_layer
+from msnav.formats.config import load_settings, sidecar_layer
 from msnav.formats.drop_log import DropLog
 from msnav.formats.messages.decode import Decoder, imu_verdict
 from msnav.formats.messages.serialization import unpack_imu
@@ -38,11 +38,7 @@ class BagSource(Source):
         if (path / "bag").is_dir() and not bag_files(path):  # as `msnav simulate` leaves it
             path = path / "bag"
         self.bag, self._drops = Bag(path, drops), drops
-        sidecar = (path if path.is_dir() else path.parent) / SIDECAR
-        self.layer = read_layer(sidecar) if sidecar.exists() else {}
-        if self.layer:
-            load_settings(sidecar)  # so that a mistake in it is reported under its own name
-            log.info("Using the settings in %s.", sidecar)
+        self.layer = sidecar_layer(path if path.is_dir() else path.parent)
         self.settings = load_settings(config, self.layer)
         self.roles: dict[str, str] = {}  # role -> topic, once selected
         self.span = self.bag.start, self.bag.end
@@ -50,6 +46,10 @@ class BagSource(Source):
     @property
     def offered(self) -> frozenset[str]:  # type: ignore[override]
         return frozenset(sensor for sensor in SENSORS if self._roles_of(sensor))
+
+    @property
+    def has_scans(self) -> bool:
+        return self._roles_of("lidar") == ["points"]
 
     def candidates(self, role: str) -> list[str]:
         return topics.candidates(role, self.bag.types, self.settings, self.bag.path)

@@ -25,6 +25,7 @@ from msnav.core.measurements import (
 )
 from msnav.formats import imu_checks
 from msnav.formats.drop_log import DropLog
+from msnav.formats.imu_bursts import BurstTimer
 from msnav.formats.messages import covariance, images
 from msnav.formats.messages.clouds import CloudFields
 from msnav.formats.messages.point_times import PointClock
@@ -95,6 +96,7 @@ class Decoder:
         self._resolved: Settings | None = None
         self._offsets = {sensor: given.time_offset_s.nanoseconds(sensor) for sensor in SENSORS}
         self.imu_watch: imu_checks.ImuWatch | None = imu_checks.ImuWatch(topic_name(settings, "imu"))
+        self._bursts = BurstTimer(topic_name(settings, "imu"), self.drops)
         self._pairing = images.Pairing(self.drops)
         self._to_rate = given.body_from_device * imu_checks.GYRO_UNITS[given.imu_gyro_unit or "rad/s"]
         self._to_force = given.body_from_device * imu_checks.ACCEL_UNITS[given.imu_accel_unit or "m/s^2"]
@@ -188,6 +190,7 @@ class Decoder:
         if not math.hypot(*rate, *force) < imu_checks.LARGEST_READING:
             self._drop("imu.not_finite", "imu", "a sample holds NaN or an impossible value")
             return None
+        stamp = self._bursts.stamp(stamp, (rate, force))
         if self._converts:
             sample = ImuSample(stamp, self._to_rate.dot(rate), self._to_force.dot(force))
         else:

@@ -10,13 +10,18 @@ import numpy as np
 from rosbags.serde import SerdeError
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
-from msnav.formats.topics import TRANSFORMS
+from msnav.formats.messages import livox
+from msnav.formats.messages.clouds import FIELD_TYPES
+from msnav.formats.messages.encode import fill_header
+from msnav.formats.topics import CLOUD, LIVOX, TRANSFORMS
+from msnav.geometry.arrays import Array
 
 Bytes = bytes | memoryview
 
 _STAMP_AND_NAME = struct.Struct("<4xiII")  # the 4 bytes are CDR's encapsulation, or ROS 1's sequence number
 _IMU_BODY = struct.Struct("<104x3d72s3d72s")  # skips the orientation and its covariance
 _DAMAGE = (SerdeError, struct.error, ValueError, IndexError, AssertionError, OverflowError)
+_DATATYPES = {code: number for number, code in FIELD_TYPES.items()}
 _ARRAY_TYPES = {"byte": "int8", "char": "uint8"}
 
 
@@ -48,10 +53,30 @@ def blank(message_type: str) -> Any:
     return store.types[message_type](**{name: _blank_field(description) for name, description in fields})
 
 
+def as_cloud(stamp: int, frame: str, points: Array) -> Any:
+    """A PointCloud2 around a structured array. Fields of several values, such as padding, are not named."""
+    cloud, new_field = blank(CLOUD), typestore().types["sensor_msgs/msg/PointField"]
+    fill_header(cloud.header, stamp, frame)
+    for name, (kind, offset, *_) in (points.dtype.fields or {}).items():
+        if kind.str[1:] in _DATATYPES:
+            cloud.fields.append(new_field(name, offset, _DATATYPES[kind.str[1:]], 1))
+            cloud.is_bigendian |= kind.str[0] == ">"
+    cloud.height, cloud.width, cloud.point_step, cloud.row_step = (
+        1,
+        len(points),
+        points.itemsize,
+        points.nbytes,
+    )
+    cloud.data = points.view(np.uint8)
+    return cloud
+
+
 def deserialize(data: Bytes, message_type: str, encoding: str) -> Any | None:
-    """None if the bytes are not such a message."""
+    """None if the bytes are not such a message. Livox's CustomMsg becomes a PointCloud2."""
     store = typestore(encoding)
     try:
+        if message_type in LIVOX:
+            return as_cloud(*livox.unpack(data, encoding == "cdr"))
         return (store.deserialize_ros1 if encoding == "ros1" else store.deserialize_cdr)(data, message_type)
     except _DAMAGE:
         return None
@@ -59,6 +84,9 @@ def deserialize(data: Bytes, message_type: str, encoding: str) -> Any | None:
 
 def as_cdr(data: Bytes, message_type: str, encoding: str) -> bytes | None:
     """A message as ROS 2 sends it; None if ROS 1's bytes are not such a message."""
+    if message_type in LIVOX:  # as a PointCloud2, so that a replay needs no Livox package
+        cloud = deserialize(data, message_type, encoding)
+        return cloud and bytes(typestore().serialize_cdr(cloud, CLOUD))
     if encoding == "cdr":
         return bytes(data)
     try:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import codecs
 import io
+import re
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from msnav.core.limits import MAX_LINE_CHARACTERS
@@ -68,3 +69,8 @@ def read_lines(path: Path) -> Iterator[tuple[int, str]]:
                     "Check that this is the right file, and a text file."
                 )
             yield number, line.strip(edges)
+
+
+def in_natural_order(paths: Iterable[Path]) -> list[Path]:
+    """By name, with 2 before 10."""
+    return sorted(paths, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name))

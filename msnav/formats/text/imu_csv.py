@@ -13,6 +13,7 @@ import numpy as np
 from msnav.errors import InputError, quoted
 from msnav.formats import imu_checks
 from msnav.formats.drop_log import DropLog
+from msnav.formats.imu_bursts import BurstTimer
 from msnav.formats.streams import Stream, imu_stream
 from msnav.formats.text import times
 from msnav.formats.text.table import Table
@@ -194,6 +195,8 @@ def read_imu(path: Path, settings: Settings, drops: DropLog, near: Callable[[], 
     drops.drop("imu.not_finite", f"{path.name} has rows with NaN or no value", len(stamps) - len(finite))
     if len(finite) < 2:
         raise InputError(f"{path} holds fewer than two whole samples. Check that this is the right file.")
+    timer = BurstTimer(path.name, drops)
+    stamps[finite] = list(map(timer.stamp, stamps[finite].tolist(), rows.values[finite]))
     order = finite[times.in_order(stamps[finite], path, "imu", drops.counts)]
     stamps = stamps[order] + given.time_offset_s.nanoseconds("imu")
     if len(stamps) < 2 or np.median(np.diff(stamps)) > _LONGEST_STEP:

@@ -12,7 +12,7 @@ from msnav.formats.bags.source import BagSource
 from msnav.formats.messages.encode import Encoder
 from msnav.formats.messages.serialization import as_cdr, blank, typestore
 from msnav.formats.recording import Recording, open_recording
-from msnav.formats.topics import IMAGE_ROLES, ROLES, TRANSFORMS
+from msnav.formats.topics import CLOUD, IMAGE_ROLES, ROLES, TRANSFORMS
 from msnav.settings import Settings
 
 Played = tuple[int, str, bytes]  # log time, role, CDR
@@ -24,6 +24,7 @@ class Playback:
     settings: Settings  # what a Decoder needs for these messages
     topics: dict[str, tuple[str, str]]  # role, or "tf_static" -> topic and type
     messages: Callable[[], Iterator[Played]]  # from the start, each time it is called
+    files: dict[str, Path]  # the imu and gnss files that were given
 
 
 def _as_recorded(source: BagSource, topics: dict[str, tuple[str, str]]) -> Iterator[Played]:
@@ -48,20 +49,37 @@ def _encoded(recording: Recording, topics: dict[str, tuple[str, str]]) -> Iterat
 
 
 def _roles(recording: Recording) -> list[str]:
-    """The roles that encoding a drive's measurements can fill."""
-    aiding = {"lidar": ("points",), "stereo": IMAGE_ROLES, "gnss": ("gnss_fix", "gnss_velocity")}
-    chosen = (role for sensor, roles in aiding.items() if sensor in recording.sensors for role in roles)
-    return ["imu", "initial_state", *chosen]
+    """The roles that encoding a recording's measurements can fill."""
+    usual = {
+        "imu": ("imu",),
+        "lidar": ("points",),
+        "stereo": IMAGE_ROLES,
+        "gnss": ("gnss_fix", "gnss_velocity"),
+    }
+    roles = ["initial_state"]
+    if isinstance(source := recording.source, BagSource):
+        roles += [role for role in source.roles if ROLES[role].sensor]
+    sensors = recording.files if isinstance(source, BagSource) else recording.sensors
+    return roles + [role for sensor, own in usual.items() if sensor in sensors for role in own]
 
 
-def open_playback(input: Path, config: Path | None = None, sensors: str | None = None) -> Playback:
-    """A bag's messages go out as they were recorded. A KITTI drive is encoded for the default topics."""
-    recording = open_recording(input, config, sensors)
+def open_playback(
+    input: Path,
+    config: Path | None = None,
+    sensors: str | None = None,
+    imu: Path | None = None,
+    gnss: Path | None = None,
+) -> Playback:
+    """A bag's messages go out as they were recorded. Anything else is encoded for the default topics."""
+    recording = open_recording(input, config, sensors, imu, gnss)
     source, topics = recording.source, {"tf_static": ("/tf_static", TRANSFORMS)}
-    if isinstance(source, BagSource):
+    files = {name: path for name, path in (("imu", imu), ("gnss", gnss)) if path}
+    if isinstance(source, BagSource) and not recording.files:
         topics |= {
-            role: (name, source.bag.types[name]) for role, name in source.roles.items() if role != "reference"
+            role: (name, CLOUD if role == "points" else source.bag.types[name])
+            for role, name in source.roles.items()
+            if role != "reference"
         }
-        return Playback(recording, recording.settings, topics, partial(_as_recorded, source, topics))
+        return Playback(recording, recording.settings, topics, partial(_as_recorded, source, topics), files)
     topics |= {role: (ROLES[role].default, ROLES[role].types[0]) for role in _roles(recording)}
-    return Playback(recording, recording.plain_settings, topics, partial(_encoded, recording, topics))
+    return Playback(recording, recording.plain_settings, topics, partial(_encoded, recording, topics), files)

@@ -5,12 +5,14 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Sequence
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from msnav.errors import InputError
+from msnav.formats.topics import LIVOX
 from msnav.nodes.runtime.spin import Spinner
 
 _SILENT_S = 3.0  # on the wall clock; sensors send at 1 Hz or faster
@@ -76,6 +78,9 @@ class Input:
         if not usable and self._fit:
             return
         name = usable[0].topic_type if usable else self._kinds[0]
+        if not find_spec(package := name.split("/")[0]):
+            self.complain(f"it carries {name}: source the workspace of {package}, and start this node again")
+            return
         reliable = all(p.qos_profile.reliability == ReliabilityPolicy.RELIABLE for p in usable)
         durable = all(p.qos_profile.durability == DurabilityPolicy.TRANSIENT_LOCAL for p in usable)
         fit = (name, reliable, durable and self._latched)
@@ -89,7 +94,7 @@ class Input:
         )
         self._fit = fit
         self._subscription = self._node.create_subscription(
-            message_class(name), self._name, self._receive, qos
+            message_class(name), self._name, self._receive, qos, raw=name in LIVOX
         )
 
     def close(self) -> None:
@@ -110,10 +115,18 @@ class Input:
         if arrived and not self._latched and time.time() - 1e-9 * arrived > _BEHIND_S:
             self.complain("messages wait for over a second: this node is not keeping up")
         try:
-            self._handler(message)
+            self._handler(self._livox_cloud(message) if isinstance(message, bytes) else message)
         except InputError as error:
             self.complain(str(error))
             self._node.refuse(error)
+
+    def _livox_cloud(self, data: bytes) -> Any:
+        """From the bytes: rclpy would make an object of each point."""
+        from msnav.formats.messages.serialization import deserialize  # late: few nodes need rosbags
+
+        if cloud := deserialize(data, LIVOX[0], "cdr"):
+            return cloud
+        raise InputError(f"{self.topic}: a message is not laid out as Livox's CustomMsg. Use PointCloud2.")
 
     @property
     def taken(self) -> int:
@@ -136,7 +149,8 @@ class Input:
         if now - self._heard_at < _SILENT_S:
             return None
         if other := {p.topic_type for p in self.publishers} - set(self._kinds):
-            return f"silent: it carries {', '.join(sorted(other))}, not {' or '.join(self._kinds)}"
+            usual = " or ".join(kind for kind in self._kinds if kind not in LIVOX)
+            return f"silent: it carries {', '.join(sorted(other))}, not {usual}"
         if self._latched or (self.optional and not self.received):
             return None
         if self.publishers:

@@ -27,7 +27,7 @@ from msnav.nodes.runtime.inputs import Input
 from msnav.nodes.runtime.outputs import DEPTH, Output, queue_depth
 from msnav.nodes.runtime.parameters import leaves, to_layer
 from msnav.nodes.runtime.time_jumps import Handler, TimeJumps
-from msnav.settings import Settings, updated
+from msnav.settings import Settings, updated, without_imu
 
 log = logging.getLogger("msnav.node")
 
@@ -38,10 +38,14 @@ _HAND_OVER_S = 0.5  # and that the last results may take to reach other nodes
 class Shell(BaseNode):
     SECTIONS: tuple[str, ...] = ()  # of the settings, beside those that every node needs
     DECODER = Decoder
+    RUNS_WITHOUT_IMU = False
 
     def __init__(self, name: str) -> None:
         super().__init__(name)
         self.settings = self._declare_settings({"input", "frames", "vehicle", *self.SECTIONS})
+        self.has_imu = self.settings.input.has_imu
+        if self.RUNS_WITHOUT_IMU and not self.has_imu:
+            self.settings = without_imu(self.settings)
         self.events: Counter[str] = Counter()  # the node's own counts, and those from before a reset
         self.decoder = self.DECODER(self.settings)
         self.time_jumps = TimeJumps(self._jump_back)
@@ -94,9 +98,13 @@ class Shell(BaseNode):
         topic, depth = topic_name(self.settings, role), queue_depth(role)
         self.inputs.append(Input(self, topic, ROLES[role].types, receive, depth, optional=optional))
 
-    def listen_to_node(self, topic: str, kinds: Sequence[str], handler: Handler, advice: str = "") -> None:
+    def listen_to_node(
+        self, topic: str, kinds: Sequence[str], handler: Handler, advice: str = "", *, leads: bool = False
+    ) -> None:
         """Hand each message on another msnav node's topic to ``handler``."""
-        receive = partial(self._receive, self.time_jumps.follow, handler, 0)
+        receive = partial(
+            self._receive, self.time_jumps.lead if leads else self.time_jumps.follow, handler, 0
+        )
         self.inputs.append(Input(self, topic, kinds, receive, DEPTH, advice=advice))
 
     def relay(self, topic: str, kind: type) -> Output:

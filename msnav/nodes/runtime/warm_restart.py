@@ -2,6 +2,7 @@
 
 Starting afresh, it would lose its place on Earth, or believe a given start that the vehicle has long left.
 So it first asks, by subscribing. ins_node answers at each IMU sample, with an empty array if it has no state.
+With no IMU it answers twice a second, and its state is the last that it was sent.
 """
 
 from __future__ import annotations
@@ -28,8 +29,8 @@ _MOST_HELD = 10_000
 class WarmRestart:
     """Holds the first measurements back, then hands them and ins_node's answer to ``begin``."""
 
-    def __init__(self, node: Node, begin: Callable[[State | None, list[Any]], None]) -> None:
-        self.waiting = True
+    def __init__(self, node: Node, begin: Callable[[State | None, list[Any]], None], has_imu: bool) -> None:
+        self.waiting, self._has_imu = True, has_imu
         self._node, self._begin = node, begin
         self._held: list[Any] = []
         self._first: int | None = None
@@ -38,14 +39,14 @@ class WarmRestart:
     def hold(self, measurement: Any) -> None:
         self._held = self._held[-_MOST_HELD:] if len(self._held) > 2 * _MOST_HELD else self._held
         self._held.append(measurement)
-        if isinstance(measurement, ImuSample):
+        if isinstance(measurement, ImuSample) or not self._has_imu:
             self._first = self._first or measurement.stamp
             if abs(measurement.stamp - self._first) > _PATIENCE:
                 self.release()
 
     def _receive(self, message: Any) -> None:
         state = messages.unpack_state(message.data)
-        if state is None or (self._first and state[0].stamp >= self._first):
+        if state is None or not self._has_imu or (self._first and state[0].stamp >= self._first):
             self.release(state)
 
     def release(self, state: State | None = None) -> None:

@@ -171,3 +171,14 @@ def test_what_is_missing_or_cut_is_named(folder, spoil, sensors, said):
 def test_a_days_folder_points_to_its_drives(folder):
     with pytest.raises(InputError, match=folder.name):
         open_recording(folder.parent)
+
+
+def test_with_its_imu_turned_off_a_drive_and_its_bag_keep_the_calibrated_body(msnav, tmp_path, caplog):
+    drive, config = made.kitti_drive(tmp_path), made.config_file(tmp_path, input={"topics": {"imu": ""}})
+    msnav("convert", drive, tmp_path / "bag", "--config", config)
+    for recording in (open_recording(drive, config), open_recording(tmp_path / "bag")):
+        assert recording.sensors == {"lidar"} and not recording.settings.input.has_imu
+        assert recording.settings.lidar.body_from_lidar.translation_m == (0.8, -0.3, 0.8)
+    assert "not fused: stereo" in caplog.text
+    with pytest.raises(InputError, match="has no imu"):
+        open_recording(tmp_path / "bag", sensors="imu,lidar")

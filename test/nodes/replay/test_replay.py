@@ -1,6 +1,5 @@
 """msnav live and msnav demo, as a user runs them."""
 
-import json
 import re
 import signal
 import subprocess
@@ -9,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from ros_rig import Rig, kill_hard, links_of, position_of  # isort: split
+from ros_rig import Rig, assert_same_result, kill_hard, links_of, metrics_of, position_of  # isort: split
 
 from nav_msgs.msg import Odometry
 from rosgraph_msgs.msg import Clock
@@ -50,21 +49,6 @@ def children_of(process):
     return {
         re.search(r"__node:=(\w+)", Path(f"/proc/{pid}/cmdline").read_text())[1]: int(pid) for pid in pids
     }
-
-
-def metrics_of(folder):
-    return json.loads((folder / "metrics.json").read_text())
-
-
-def assert_same_result(live, offline):
-    assert {path.name for path in live.iterdir()} == {path.name for path in offline.iterdir()}
-    for track in offline.glob("*.tum"):
-        assert np.loadtxt(live / track.name) == pytest.approx(np.loadtxt(track), abs=1e-3, rel=0), track.name
-    counts = metrics_of(live)["counts"]
-    assert {key: n for key, n in counts.items() if not key.startswith("played.")} == metrics_of(offline)[
-        "counts"
-    ]
-    assert not metrics_of(live)["partial"]
 
 
 def test_a_converted_drive_gives_the_offline_result_on_the_topics_and_on_disk(msnav, drive, tmp_path):
