@@ -10,7 +10,11 @@ from msnav.cli import options
 
 def simulate(
     scenario: Annotated[
-        str, typer.Argument(help="demo, street, suburb, highway, tunnel, field, railway, or a YAML file.")
+        str,
+        typer.Argument(
+            help="demo, street, suburb, highway, tunnel, field, railway, room, corridor, stairwell, flight, "
+            "or a YAML file."
+        ),
     ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for bag/, truth.tum and config.yaml.")],
     seed: Annotated[

@@ -1,6 +1,6 @@
 """The built-in scenarios, as a scenario file would give them.
 
-Each route ends at the height and heading with which it began, so that it can be repeated end to end.
+Each route can be repeated end to end.
 """
 
 from typing import Any
@@ -12,6 +12,13 @@ def _waypoints(*rows: tuple[float, ...]) -> list[dict[str, float]]:
 
 _CAR: dict[str, Any] = {"imu": {"preset": "rt3003"}, "lidar": {}, "stereo": {}, "gnss": {}, "odometer": {}}
 _BUMPY = {"bumps_m": 0.01, "sway_deg": 0.4}
+_ON_FOOT = {"motion": "carried", "height_m": 1.4, "corner_m": 0.4}
+_SMALL_IMU = {"preset": "consumer", "rate_hz": 200, "position_m": (0, 0, 0)}
+_HANDHELD = {"imu": _SMALL_IMU, "lidar": {"body_from_lidar": {"translation_m": (0.05, 0, 0.1)}}}
+_STOREY = (
+    *((0.8, 0, 0), (3.4, 0, 1.5), (4.2, 0, 1.5), (4.2, 1.8, 1.5)),
+    *((3.4, 1.8, 1.5), (0.8, 1.8, 3), (0, 1.8, 3), (0, 0, 3)),
+)
 
 SCENARIOS: dict[str, dict[str, Any]] = {
     "demo": {
@@ -97,5 +104,50 @@ SCENARIOS: dict[str, dict[str, Any]] = {
         "gnss": {},
         "odometer": {},
         "lidar": {"model": "profiler"},
+    },
+    "room": {
+        "route": {
+            "waypoints": _waypoints((0, 0, 0, 2), (1.4, 0, 0), (1.4, 1.4, 0), (0, 1.4, 0), (0, 0, 0)),
+            "speed_m_s": 0.5,
+            **_ON_FOOT,
+        },
+        "duration_s": 30,
+        "scene": {"kind": "room"},
+        **_HANDHELD,
+    },
+    "corridor": {
+        "route": {
+            "waypoints": _waypoints((0, 0, 0, 2), (24, 0, 0), (24, 12, 0, 3), (0, 12, 0), (0, 0, 0)),
+            "speed_m_s": 1.3,
+            **_ON_FOOT,
+            "corner_m": 0.8,
+        },
+        "scene": {"kind": "corridor", "people": 4},
+        **_HANDHELD,
+    },
+    "stairwell": {
+        "route": {
+            "waypoints": _waypoints(
+                (0, 0, 0, 2),
+                *((east, north, up + 3 * floor) for floor in range(3) for east, north, up in _STOREY),
+            ),
+            "speed_m_s": 0.7,
+            **_ON_FOOT,
+        },
+        "scene": {"kind": "stairwell"},
+        **_HANDHELD,
+    },
+    "flight": {
+        "route": {
+            "waypoints": _waypoints((0, 0, 0, 3), (90, 0, 0), (90, 60, 0, 3), (0, 60, 0), (0, 0, 0)),
+            "motion": "multirotor",
+            "height_m": 10,
+            "speed_m_s": 6,
+            "corner_m": 8,
+        },
+        "scene": {"kind": "street"},
+        "imu": _SMALL_IMU,
+        "gnss": {"lever_arm_m": (0, 0, 0.2)},
+        "lidar": {"body_from_lidar": {"translation_m": (0.1, 0, -0.1), "rpy_deg": (0, 20, 0)}},
     },
 }

@@ -21,7 +21,7 @@ def fitting_settings(scenario: Scenario) -> dict[str, Any]:
     vehicle: dict[str, Any] = {
         "body_from_vehicle": {"translation_m": [0.0 - x for x in scenario.imu.position_m]}
     }
-    if scenario.route.trajectory is None:  # a recorded trajectory keeps its own sideslip
+    if scenario.route.rolls:
         vehicle["sideslip_deg"] = _NO_SIDESLIP_DEG
     layer: dict[str, Any] = {"imu": _imu(scenario), "vehicle": vehicle}
     if scenario.known_start:

@@ -39,6 +39,20 @@ def ideal_rates(body: States, world: wgs84.LocalFrame) -> tuple[Array, Array]:
     return body.angular_rates + earth_rate @ body.rotations, unrotate(body.rotations, force)
 
 
+def cross_axis_terms(spec: ImuSpec, seed: int) -> tuple[Array, Array]:
+    """The (3, 3) matrices C of the gyros and the accelerometers, which sense (I + C) @ truth.
+
+    Their diagonals are zero. A turn of both triads together cannot be told from a mounting error, so the
+    accelerometers define the body's axes and their C is symmetric. The gyros' six terms are independent:
+    three combinations skew the triad, and three turn it against the accelerometers.
+    """
+    gyro, accel = generator(seed, "cross axis").standard_normal((2, 3, 3))
+    return (
+        math.radians(spec.gyro_cross_axis_deg) * (np.triu(gyro, 1) + np.tril(gyro, -1)),
+        math.radians(spec.accel_cross_axis_deg) * (np.triu(accel, 1) + np.triu(accel, 1).T),
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class TriadErrors:
     """The drawn errors of three gyros or accelerometers: reading = (1 + scale) axes @ truth + bias."""
@@ -72,6 +86,7 @@ class Imu:
     def __init__(self, spec: ImuSpec, platform: Platform, seed: int) -> None:
         self._spec, self._platform, self._seed = spec, platform, seed
         fixed = spec.fixed
+        gyro_cross_axis, accel_cross_axis = cross_axis_terms(spec, seed)
         self.gyro = self._draw(
             "gyro",
             DEG_H,
@@ -82,6 +97,7 @@ class Imu:
             stability=spec.gyro_bias_stability_deg_h,
             density=60.0 * spec.gyro_noise_deg_rt_h,
             thermal=spec.gyro_thermal_deg_h_c,
+            cross_axis=gyro_cross_axis,
         )
         self.accel = self._draw(
             "accel",
@@ -93,6 +109,7 @@ class Imu:
             stability=spec.accel_bias_stability_ug,
             density=spec.accel_noise_ug_rt_hz,
             thermal=spec.accel_thermal_ug_c,
+            cross_axis=accel_cross_axis,
         )
 
     def _draw(
@@ -107,6 +124,7 @@ class Imu:
         stability: float,
         density: float,
         thermal: float,
+        cross_axis: Array,
     ) -> TriadErrors:
         spec, rng = self._spec, generator(self._seed, name)
         draws = rng.standard_normal((5, 3))
@@ -116,7 +134,7 @@ class Imu:
         return TriadErrors(
             bias=unit * (bias * draws[0] if fixed_bias is None else np.array(fixed_bias)),
             scale=1e-6 * (scale * draws[1] if fixed_scale is None else np.array(fixed_scale)),
-            axes=skewed / np.linalg.norm(skewed, axis=1, keepdims=True) @ turned,
+            axes=(np.eye(3) + cross_axis) @ (skewed / np.linalg.norm(skewed, axis=1, keepdims=True)) @ turned,
             thermal=unit * thermal * spec.warming_c * draws[4],
             stability=unit * stability,
             wander=GaussMarkov(rng, self._platform.duration, spec.bias_correlation_s),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,20 +22,40 @@ from msnav.simulation.scenario import Scenario
 from msnav.simulation.scenes.scene import Scene
 from msnav.simulation.sensors import LidarSpec
 
-_BURST_S = 0.1  # sweeps are cast this many seconds at a time, and traffic keeps its velocity for as long
+_BURST_S = 0.1  # whole sweeps are cast about this long at a time, and traffic keeps its velocity meanwhile
 _POSE_STEP_S = 0.002  # between exact poses; straight lines between them err by micrometres
 _PROFILER_FAN = 50
+_PRISMS_HZ = (121.6, -121.6 * (math.sqrt(5) - 1) / 2)  # in the golden ratio, so the pattern never closes
 
 
 @dataclass(frozen=True, eq=False)
 class Device:
-    """All beams fire together, at even steps of a clockwise turn that starts facing backward."""
+    """All beams fire together, at even steps of a clockwise turn that starts facing backward.
+
+    A device with a ``cone_deg`` looks forward instead. Two prisms turn against each other and each bends the
+    beams by a quarter of that angle, which draws a rosette.
+    """
 
     elevations_deg: Array
     firings: int  # in a sweep
     rate_hz: float
     noise_m: float
     range_m: float
+    cone_deg: float | None = None
+
+    def at_rate(self, rate_hz: float) -> Device:
+        """The lasers fire as often as before, so a slower sweep has more points."""
+        return replace(self, rate_hz=rate_hz, firings=round(self.firings * self.rate_hz / rate_hz))
+
+    def beams(self, turns: Array, rings: Array) -> Array:
+        """Unit vectors (n, 3) for rays that fire ``turns`` sweeps after the start of the drive."""
+        azimuth, elevation = np.pi - 2 * np.pi * turns, np.radians(self.elevations_deg)[rings]
+        if self.cone_deg:
+            prisms = np.exp(2j * np.pi * np.outer(_PRISMS_HZ, turns / self.rate_hz))
+            bend = math.radians(self.cone_deg) / 4 * prisms.sum(axis=0)
+            azimuth, elevation = bend.real, elevation + bend.imag
+        beams = np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)
+        return np.column_stack(beams).astype(np.float32)
 
 
 DEVICES = {
@@ -44,6 +64,7 @@ DEVICES = {
         np.append(np.linspace(-24.33, -8.83, 32), np.linspace(-8.33, 2.0, 32)), 2000, 10.0, 0.02, 120.0
     ),
     "profiler": Device(np.zeros(1), 4000, 250.0, 0.005, 80.0),
+    "rosette": Device(np.linspace(-0.5, 0.5, 6), 4000, 10.0, 0.02, 100.0, cone_deg=70.0),
 }
 
 
@@ -57,21 +78,20 @@ class LabelledScan:
 class Lidar:
     def __init__(self, scenario: Scenario, spec: LidarSpec, platform: Platform, seed: int) -> None:
         self._spec, self._platform, self._seed = spec, platform, seed
-        self.device = device = DEVICES[spec.model]
+        model = DEVICES[spec.model]
+        self.device = device = model.at_rate(spec.rate_hz or model.rate_hz)
         error = Extrinsic(translation_m=spec.position_error_m, rpy_deg=spec.mounting_error_deg)
         self.body_from_lidar = spec.mount.pose @ error.pose  # the true one
         self.count = int(platform.duration * device.rate_hz + 1e-6)  # of whole sweeps in the drive
         self._scene = Scene(scenario.scene, platform.road, scenario.route.offset_m, device.range_m)
 
-        self._burst = round(_BURST_S * device.rate_hz)
+        self._burst = max(1, round(_BURST_S * device.rate_hz))
         rings = len(device.elevations_deg)
-        turns = np.repeat(np.arange(self._burst * device.firings) / device.firings, rings)
+        self._turns = turns = np.repeat(np.arange(self._burst * device.firings) / device.firings, rings)
         self._rings = np.resize(np.arange(rings, dtype=np.uint16), len(turns))
-        azimuth, elevation = np.pi - 2 * np.pi * turns, np.radians(device.elevations_deg)[self._rings]
-        beams = np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)
-        self._beams = np.column_stack(beams).astype(np.float32)
+        self._beams = device.beams(turns, self._rings)
         self._times, self._sweeps = (turns / device.rate_hz).astype(np.float32), turns.astype(np.int32)
-        self._fan = math.gcd(rings, 16) if rings > 1 else _PROFILER_FAN
+        self._fan = math.gcd(rings, 16) if rings > 1 else math.gcd(device.firings, _PROFILER_FAN)
         fans = self._beams.reshape(-1, self._fan, 3)
         self._spread = math.acos(np.einsum("nij,nj->ni", fans, fans[:, self._fan // 2]).min()) + 0.01
 
@@ -104,16 +124,18 @@ class Lidar:
         return self._platform.start + round(sweep * SECOND / self.device.rate_hz)
 
     def _cast(self, number: int) -> LabelledScan:
-        device, time = self.device, number * _BURST_S
+        device, first, seconds = self.device, number * self._burst, self._burst / self.device.rate_hz
+        time = number * seconds
+        beams = device.beams(first + self._turns, self._rings) if device.cone_deg else self._beams
         place = float(self._platform.motion.distance(time))
         view = self._scene.view(place)
-        knots = time + _POSE_STEP_S * np.arange(round(_BURST_S / _POSE_STEP_S) + 2)
+        knots = time + _POSE_STEP_S * np.arange(round(seconds / _POSE_STEP_S) + 2)
         sensor = self._platform.states(knots, self.body_from_lidar)
         poses = np.dstack((sensor.rotations, sensor.positions - view.centre))
-        origins, directions = rays.aim(self._beams, self._times, poses, _POSE_STEP_S)
+        origins, directions = rays.aim(beams, self._times, poses, _POSE_STEP_S)
 
         ranges, faces, normals = view.cast(origins, directions)
-        movers = self._scene.traffic.near(place, device.range_m, time)
+        movers = self._scene.movers.near(place, device.range_m, time)
         rays.hit_boxes(
             origins,
             directions,
@@ -132,7 +154,7 @@ class Lidar:
 
         rng = generator(self._seed, "lidar", number)
         hit, points, intensities, labels = rays.detect(
-            self._beams,
+            beams,
             directions,
             ranges,
             faces,
@@ -144,7 +166,6 @@ class Lidar:
             self._spec.dropout_share,
             device.range_m,
         )
-        first = number * self._burst
         scan = Scan(self._stamp(first), points, self._times[hit], intensities, self._rings[hit])
         return LabelledScan(scan, labels, first + self._sweeps[hit])
 

@@ -72,6 +72,20 @@ class States:
 
 
 @dataclass(frozen=True, eq=False)
+class Tones:
+    """Sums of sine waves in time, a column for each quantity. The fields are (tones, columns)."""
+
+    amplitudes: Array
+    frequencies: Array  # rad/s
+    phases: Array
+
+    def at(self, times: Array, order: int = 0) -> Array:
+        """The values, or a derivative of them."""
+        angles = times[:, None, None] * self.frequencies + self.phases + order * np.pi / 2
+        return np.sum(self.amplitudes * self.frequencies**order * np.sin(angles), axis=1)
+
+
+@dataclass(frozen=True, eq=False)
 class Motion:
     """A curve of poses in ``world`` and the progress along it. Times are seconds from the start."""
 
@@ -79,6 +93,7 @@ class Motion:
     progress: BSpline  # time -> progress
     distance: BSpline  # time -> distance along the road
     duration: float
+    vibration: Tones | None = None  # added to the position and the quaternion
 
     def at(self, times: Array) -> States:
         """The states of the vehicle frame."""
@@ -86,6 +101,10 @@ class Motion:
         pace, push = self.progress(times, 1)[:, None], self.progress(times, 2)[:, None]
         value, slope, bend = (self.curve(progress, order) for order in range(3))
         first, second = slope * pace, bend * pace**2 + slope * push
+        if self.vibration:
+            value, first, second = (
+                part + self.vibration.at(times, order) for order, part in enumerate((value, first, second))
+            )
 
         # The splined quaternion is not quite of unit length, and the formulas allow for that.
         q = value[:, 3:]

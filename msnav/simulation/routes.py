@@ -18,6 +18,7 @@ from msnav.formats.text.tum import read_trajectory
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import LocalFrame
+from msnav.simulation.carriers import carry, vibration
 from msnav.simulation.motion import Motion, continuous
 from msnav.simulation.noise import Waves, generator
 from msnav.simulation.road import DEGREE, Road, axes_along, lay_road, round_corners
@@ -28,7 +29,7 @@ log = logging.getLogger("msnav.simulation")
 _PLAUSIBLE_ACCELERATION = 50.0  # m/s^2; more is a crash or a fault in the log
 _ACCELERATION = 1.5  # m/s^2, speeding up and braking as a calm driver does
 _CORNERING = 2.5  # m/s^2
-_MIN_RADIUS_M = 2.0  # a tighter turn does not fit between the road's stations
+_MIN_RADIUS = 2.0  # in steps of the road; a tighter turn does not fit between its stations
 _KNOT_S = 0.1
 _EASING_KNOTS = 21  # changes of acceleration are spread over two seconds
 _EASING_S = (_EASING_KNOTS + DEGREE) * _KNOT_S / 2  # how far that reaches into a stop
@@ -41,14 +42,18 @@ def plan(route: RouteSpec, world: LocalFrame, duration: float | None) -> tuple[R
         if duration is not None and duration > motion.duration + 1e-6:
             raise InputError(f"{route.trajectory} lasts {motion.duration:.1f} s only. Lower duration_s.")
     else:
-        laps = 1
-        road, motion = _driven(route, route.waypoints, world)
+        laps, waypoints = 1, list(route.waypoints)
+        road, marks, motion = _driven(route, waypoints, world)
         while duration is not None and motion.duration < duration:
             laps = math.ceil(laps * duration / motion.duration)
-            road, motion = _driven(route, _repeated(route.waypoints, laps), world)
+            waypoints = _repeated(route.waypoints, laps)
+            road, marks, motion = _driven(route, waypoints, world)
+        if not route.rolls:
+            crabs = [route.crab_deg if w.crab_deg is None else w.crab_deg for w in waypoints[:-1]]
+            motion = carry(route, road, motion, marks, np.radians(crabs))
     if motion.duration < MIN_DURATION_S:
         raise InputError(f"route: it takes less than {MIN_DURATION_S} s to drive. Make it longer or slower.")
-    return road, motion if duration is None else dataclasses.replace(motion, duration=duration)
+    return road, dataclasses.replace(motion, duration=duration or motion.duration, vibration=vibration(route))
 
 
 def _check_duration(seconds: float, what: object, limit: float = MAX_SIMULATED_S) -> None:
@@ -67,7 +72,7 @@ def _repeated(waypoints: Sequence[Waypoint], laps: int) -> list[Waypoint]:
     corners = _corners(waypoints)
     result = list(waypoints)
     for lap in range(1, laps):
-        result[-1] = result[-1].model_copy(update={"speed_m_s": waypoints[0].speed_m_s})
+        result[-1] = result[-1].model_copy(update=waypoints[0].model_dump(include={"speed_m_s", "crab_deg"}))
         for waypoint, place in zip(
             waypoints[1:], corners[1:] + lap * (corners[-1] - corners[0]), strict=True
         ):
@@ -77,10 +82,14 @@ def _repeated(waypoints: Sequence[Waypoint], laps: int) -> list[Waypoint]:
     return result
 
 
-def _driven(route: RouteSpec, waypoints: Sequence[Waypoint], world: LocalFrame) -> tuple[Road, Motion]:
+def _driven(route: RouteSpec, waypoints: Sequence[Waypoint], world: LocalFrame) -> tuple[Road, Array, Motion]:
+    """The road, each waypoint's distance along it, and the motion of a vehicle that rolls there."""
     road, marks = lay_road(world, _corners(waypoints), route.corner_m, route.bumps_m)
     curvature = road.curvature(road.stations)
-    if curvature.max() * (_MIN_RADIUS_M + abs(route.offset_m)) > 1.0 or np.diff(marks).min() < 0.3:
+    if (
+        curvature.max() * (_MIN_RADIUS * road.step + abs(route.offset_m)) > 1.0
+        or np.diff(marks).min() < 0.3 * road.step
+    ):
         nearest = int(np.argmin(abs(marks - road.stations[np.argmax(curvature)])))
         raise InputError(
             f"route.waypoints: the turn at number {nearest % len(route.waypoints)} is too sharp. "
@@ -88,12 +97,12 @@ def _driven(route: RouteSpec, waypoints: Sequence[Waypoint], world: LocalFrame) 
         )
     speeds = np.array([w.speed_m_s or route.speed_m_s for w in waypoints[:-1]])
     stops = np.array([w.stop_s for w in waypoints])
+    way = slice(None, None, -1 if route.reverse else 1)
     if route.reverse:
         stops[1:-1] = stops[-2:0:-1].copy()  # the wait before setting off stays at the start
-        marks, speeds = marks[::-1], speeds[::-1]
     laps = math.ceil((len(waypoints) - 1) / (len(route.waypoints) - 1))
-    distance, duration = _timetable(road, marks, speeds, stops, MAX_SIMULATED_S * min(laps, 3))
-    return road, Motion(_poses_along(road, route), distance, distance, duration)
+    distance, duration = _timetable(road, marks[way], speeds[way], stops, MAX_SIMULATED_S * min(laps, 3))
+    return road, marks, Motion(_poses_along(road, route), distance, distance, duration)
 
 
 def _poses_along(road: Road, route: RouteSpec) -> BSpline:
@@ -109,7 +118,7 @@ def _poses_along(road: Road, route: RouteSpec) -> BSpline:
 def _timetable(road: Road, marks: Array, speeds: Array, stops: Array, limit: float) -> tuple[BSpline, float]:
     """Distance along the road over time, and the time of arrival."""
     sign = np.sign(marks[-1] - marks[0])
-    counts = np.maximum(np.ceil(2 * abs(np.diff(marks))), 2).astype(int)
+    counts = np.maximum(np.ceil(2 * abs(np.diff(marks)) / road.step), 2).astype(int)
     nodes = np.concatenate(([0], np.cumsum(counts)))
     places = np.interp(np.arange(nodes[-1] + 1), nodes, marks)
     squares = np.append(np.repeat(speeds, counts), speeds[-1]) ** 2
@@ -184,4 +193,6 @@ def _road_under(poses: Array, world: LocalFrame) -> tuple[Road, Array]:
         heading = Rotation.from_quat(poses[0, 3:]).as_euler("ZYX")[0]
         corners = corners + spacing * np.array(((0.0, 0.0, 0.0), (math.cos(heading), math.sin(heading), 0.0)))
     points, marks = round_corners(corners, spacing)
-    return Road(world, points, float(marks[-1])), np.interp(np.arange(len(poses)), kept, marks[: len(kept)])
+    return Road(world, points, float(marks[-1]), corners), np.interp(
+        np.arange(len(poses)), kept, marks[: len(kept)]
+    )

@@ -17,6 +17,8 @@ from msnav.simulation.sensors import GnssSpec, ImuSpec, LidarSpec, OdometerSpec,
 
 MIN_DURATION_S = 0.5
 MAX_LENGTH_M = 1e6  # waypoints lie in one tangent plane, which is 2 % out of scale at this distance
+INDOORS = ("room", "corridor", "stairwell")
+_INDOOR_CORNER_M = 1.0  # a wider turn would cut through the walls and the furniture
 
 
 class Origin(Section):
@@ -30,6 +32,7 @@ class Waypoint(Section):
     north_m: float = Field(ge=-MAX_LENGTH_M, le=MAX_LENGTH_M, description="North of the origin.")
     up_m: float = Field(0.0, ge=-1e4, le=1e4, description="Ellipsoidal height less the origin's.")
     speed_m_s: float | None = Field(None, ge=0.1, le=150, description="Speed as far as the next waypoint.")
+    crab_deg: float | None = Field(None, ge=-360, le=360, description="Crab angle as far as the next one.")
     stop_s: float = Field(0.0, ge=0, le=MAX_SIMULATED_S, description="Time spent standing here.")
 
 
@@ -37,11 +40,25 @@ class RouteSpec(Section):
     waypoints: tuple[Waypoint, ...] = Field((), description="The corners of the road.")
     trajectory: Path | None = Field(None, description="A TUM file that takes the place of the waypoints.")
     speed_m_s: float = Field(10.0, ge=0.1, le=150, description="Speed wherever a waypoint gives none.")
-    corner_m: float = Field(12.0, ge=3, le=2000, description="About the radius of a right-angled turn.")
+    corner_m: float = Field(12.0, ge=0.3, le=2000, description="About the radius of a right-angled turn.")
     bumps_m: float = Field(0.0, ge=0, le=0.05, description="RMS height of long waves in the road.")
     sway_deg: float = Field(0.0, ge=0, le=10, description="RMS roll of the vehicle on its springs.")
     reverse: bool = Field(False, description="Drive from the last waypoint to the first.")
     offset_m: float = Field(0.0, ge=-5, le=5, description="Drive this far to the left of the road's line.")
+    motion: Literal["driven", "carried", "multirotor", "fixed_wing"] = Field(
+        "driven", description="How the platform moves along the road."
+    )
+    height_m: float = Field(0.0, ge=0, le=1e4, description="The vehicle frame's height above the road.")
+    crab_deg: float = Field(0.0, ge=-360, le=360, description="It faces this far to the left of its course.")
+    vibration_m_s2: float | None = Field(
+        None, ge=0, le=50, description="RMS vibration on each axis. Unset: what is usual for the motion."
+    )
+
+    @property
+    def rolls(self) -> bool:
+        """Whether the vehicle frame stays on the road and moves along its own x axis."""
+        crabs = self.crab_deg or any(waypoint.crab_deg for waypoint in self.waypoints)
+        return self.trajectory is None and self.motion == "driven" and not (crabs or self.height_m)
 
     @model_validator(mode="after")
     def _has_a_course(self) -> RouteSpec:
@@ -49,24 +66,33 @@ class RouteSpec(Section):
             raise ValueError("give two or more waypoints, or a trajectory file")
         if self.trajectory is not None and (self.reverse or self.offset_m):
             raise ValueError("reverse and offset_m need waypoints, not a trajectory file")
+        if self.trajectory is not None and (self.motion != "driven" or self.height_m or self.crab_deg):
+            raise ValueError("motion, height_m and crab_deg need waypoints, not a trajectory file")
         return self
 
 
 class SceneSpec(Section):
-    kind: Literal["street", "highway", "tunnel", "field", "railway"] = Field(
+    kind: Literal["street", "highway", "tunnel", "field", "railway", "room", "corridor", "stairwell"] = Field(
         "street", description="What is built along the route."
     )
     mesh: Path | None = Field(None, description="An OBJ, PLY or STL file that takes the place of `kind`.")
     seed: int = Field(0, ge=0, description="Decides all that is built.")
     day: int = Field(0, ge=0, description="Decides traffic, parked vehicles and people.")
     traffic: float = Field(1.0, ge=0, le=3, description="Density of moving traffic; 0 for none.")
+    ground_texture_m: float = Field(0.0, ge=0, le=0.2, description="Outdoors: RMS roughness of the ground.")
     tunnel_m: Span | None = Field(None, description="The stretch of the route that lies in a tunnel.")
     station_m: Span | None = Field(None, description="Railway: the stretch under the station's roof.")
     parked_train: bool = Field(False, description="Railway: a train stands on the other track.")
-    people: int = Field(0, ge=0, le=1000, description="Railway: people on the platforms.")
+    people: int = Field(
+        0, ge=0, le=1000, description="People who stand on railway platforms, or walk about indoors."
+    )
     sleeper_spacing_m: float = Field(0.6, ge=0.4, le=2, description="Railway: mean spacing of fasteners.")
     sleeper_scatter_m: float = Field(0.005, ge=0, le=0.05, description="Railway: one sigma of each place.")
     hidden_share: float = Field(0.1, ge=0, le=1, description="Railway: sleepers under ballast.")
+
+    @property
+    def indoors(self) -> bool:
+        return self.kind in INDOORS and not self.mesh
 
     @property
     def tunnels(self) -> list[tuple[float, float]]:
@@ -97,6 +123,22 @@ class Scenario(Section):
     odometer: OdometerSpec | None = None
     stereo: StereoSpec | None = None
     lidar: LidarSpec | None = None
+
+    @model_validator(mode="after")
+    def _route_fits_indoors(self) -> Scenario:
+        route, kind = self.route, self.scene.kind
+        if not self.scene.indoors:
+            return self
+        if route.trajectory or route.offset_m or route.corner_m > _INDOOR_CORNER_M:
+            raise ValueError(
+                f"a {kind} is built around route.waypoints. Give those, with no route.offset_m "
+                f"and a route.corner_m of {_INDOOR_CORNER_M:g} or less"
+            )
+        if kind != "stairwell" and len({waypoint.up_m for waypoint in route.waypoints}) > 1:
+            raise ValueError(
+                f"a {kind} is level. Give all waypoints one up_m, or set scene.kind to stairwell"
+            )
+        return self
 
     @property
     def files(self) -> list[Path]:

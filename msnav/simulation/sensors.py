@@ -58,6 +58,8 @@ class ImuSpec(Section):
     bias_correlation_s: float = Field(300.0, ge=1, le=1e6, description="Time constant of the wander.")
     non_orthogonality_deg: float = Field(0.0, ge=0, le=10, description="Between the axes of a triad.")
     misalignment_deg: float = Field(0.0, ge=0, le=10, description="Of each triad against the body.")
+    gyro_cross_axis_deg: float = Field(0.0, ge=0, le=10, description="Each gyro's share of another axis.")
+    accel_cross_axis_deg: float = Field(0.0, ge=0, le=10, description="The same for the accelerometers.")
     warming_c: float = Field(20.0, ge=-100, le=100, description="Temperature rise after switch-on.")
     gyro_thermal_deg_h_c: float = Field(0.0, ge=0, le=1e4, description="Gyro bias for each degree.")
     accel_thermal_ug_c: float = Field(0.0, ge=0, le=1e5, description="Accelerometer bias for each degree.")
@@ -121,7 +123,8 @@ class StereoSpec(Section):
 
 
 class LidarSpec(Section):
-    model: Literal["vlp16", "hdl64e", "profiler"] = Field("vlp16", description="The device.")
+    model: Literal["vlp16", "hdl64e", "profiler", "rosette"] = Field("vlp16", description="The device.")
+    rate_hz: float | None = Field(None, ge=1, le=500, description="Sweeps a second. Unset: the model's.")
     body_from_lidar: Extrinsic | None = Field(
         None, description="Unset: level on the roof; a profiler scans across the track, behind the vehicle."
     )

@@ -41,6 +41,14 @@ def test_velocity_is_that_of_the_antenna():
     assert abs((places[2:] - places[:-2]) / 0.02 - velocities[1:-1]).max() < 1e-3
 
 
+def test_gnss_has_its_velocity_noise_and_hidden_lever_arm_and_clock_errors():
+    gnss = {"lever_arm_error_m": (0, 0.2, 0), "clock_offset_s": 0.05, "velocity_m_s": 0.1}
+    simulation = drive("tunnel", gnss=gnss, scene={"kind": "field", "tunnel_m": None})
+    assert fixes(simulation)[1].mean(axis=0) == pytest.approx((-20 * 0.05, 0.2, 0), abs=0.005)
+    velocities = [m.velocity for m in simulation.gnss.measurements() if isinstance(m, GnssVelocity)]
+    assert np.std(velocities, axis=0) == pytest.approx(np.full(3, 0.1), rel=0.15)
+
+
 def test_outages_floats_and_false_fixes():
     gnss = {"outages_s": [(10, 20)], "floats_s": [(30, 50)], "false_fix_share": 0.05}
     times, errors, sigmas = fixes(drive(gnss=gnss))
@@ -96,6 +104,14 @@ def test_error_free_stereo_poses_are_the_cameras_and_look_along_z():
     poses, errors = stereo_errors(drive("demo", stereo=PERFECT_STEREO))
     assert errors.max() < 1e-8
     assert poses[10].pose.translation == pytest.approx((0, 0, 10), abs=0.2)
+
+
+def test_stereo_has_its_hidden_scale_mounting_and_clock_errors():
+    hidden = {"fixed_scale_percent": 2, "mounting_error_deg": (0, 1, 0), "clock_offset_s": 0.03}
+    simulation = drive("tunnel", stereo=PERFECT_STEREO | hidden, duration_s=2)
+    pose, turn = list(simulation.stereo.measurements())[10], np.radians(1)
+    assert pose.stamp - simulation.start == 1_030_000_000
+    assert pose.pose.translation == pytest.approx(20.4 * np.array((-np.sin(turn), 0, np.cos(turn))), abs=1e-3)
 
 
 def test_stereo_drifts_with_the_root_of_distance():

@@ -54,6 +54,17 @@ def test_the_config_gives_no_hidden_error_away():
     assert short(imu={"clock_offset_s": 0.02}).config == short(imu={"clock_offset_s": -0.04}).config
 
 
+def test_the_config_claims_no_sideslip_only_of_a_vehicle_that_rolls():
+    assert short().config["vehicle"]["sideslip_deg"] == 0.1
+    for route in (
+        {"motion": "carried"},
+        {"motion": "multirotor"},
+        {"motion": "fixed_wing"},
+        {"crab_deg": 20},
+    ):
+        assert not {"wheeled", "sideslip_deg"} & set(short(route=route).config["vehicle"])
+
+
 def test_a_file_overrides_a_built_in_scenario_and_finds_files_beside_itself(tmp_path):
     path = tmp_path / "mine.yaml"
     path.write_text("base: railway\nlidar: null\nimu: {gyro_bias_deg_h: 1}\nscene: {mesh: town.obj}\n")
@@ -74,6 +85,9 @@ def test_a_file_overrides_a_built_in_scenario_and_finds_files_beside_itself(tmp_
         ("base: street\nroute: {speed_m_s: .nan}", "route.speed_m_s"),
         ("route: {waypoints: [{east_m: 0, north_m: 0}]}", "two or more waypoints"),
         ("base: street\nroute: {trajectory: gone.tum}", "gone.tum"),
+        ("base: street\nroute: {trajectory: a.tum, motion: carried}", "need waypoints"),
+        ("base: street\nscene: {kind: room}", "corner_m of 1 or less"),
+        ("base: stairwell\nscene: {kind: corridor}", "a corridor is level"),
         ("", "route"),
         ("route: [", "line 1"),
     ],

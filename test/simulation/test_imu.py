@@ -118,6 +118,44 @@ def test_misalignment_turns_gravity_and_non_orthogonality_skews_the_axes():
     assert 1e-3 < abs(axes @ axes.T - np.eye(3)).max() < 0.03
 
 
+def test_cross_axis_terms_have_their_sigma_and_leave_the_body_to_the_accelerometers():
+    imus = [
+        drive(seed, {"gyro_cross_axis_deg": 0.2, "accel_cross_axis_deg": 0.4}, duration_s=1).imu
+        for seed in range(60)
+    ]
+    gyro, accel = (
+        np.degrees([getattr(imu, name).axes - np.eye(3) for imu in imus]) for name in ("gyro", "accel")
+    )
+    assert gyro.std(axis=0) == pytest.approx(0.2 * (1 - np.eye(3)), rel=0.3)
+    assert accel.std(axis=0) == pytest.approx(0.4 * (1 - np.eye(3)), rel=0.3)
+    assert (accel == accel.transpose(0, 2, 1)).all()
+    assert (gyro - gyro.transpose(0, 2, 1))[:, 0, 1].std() == pytest.approx(0.2 * np.sqrt(2), rel=0.3)
+
+
+def test_cross_axis_terms_show_in_the_samples_and_change_no_other_error():
+    def carried(preset, size):
+        imu = {"preset": preset, "gyro_cross_axis_deg": size, "accel_cross_axis_deg": size}
+        return Simulation(load_scenario("room", imu=imu, duration_s=6), 5).imu
+
+    crossed = carried("consumer", 0.3)
+    real, square, ideal = crossed.data(), carried("consumer", 0).data(), carried("perfect", 0).data()
+    for triad, name in ((crossed.gyro, "angular_rates"), (crossed.accel, "specific_forces")):
+        leaks = getattr(ideal, name) @ (triad.axes - np.eye(3)).T * (1 + triad.scale)
+        assert abs(leaks).max() > 1e-3
+        assert abs(getattr(real, name) - getattr(square, name) - leaks).max() < 1e-12
+
+
+def test_a_mounting_error_turns_what_the_imu_feels():
+    _, _, accel = errors(mounting_error_deg=(2, 0, 0))
+    assert accel[0, :2] == pytest.approx((0, 9.812 * np.sin(np.radians(2))), abs=1e-4)
+
+
+def test_bias_stability_has_its_size_and_correlation_time():
+    _, gyro, _ = errors(duration_s=3000, rate_hz=1, gyro_bias_stability_deg_h=30, bias_correlation_s=3)
+    assert gyro.std() / DEG_H == pytest.approx(30, rel=0.06)
+    assert np.mean(gyro[3:] * gyro[:-3]) / gyro.var() == pytest.approx(1 / np.e, abs=0.05)
+
+
 def test_bias_wander_has_unit_variance_and_its_correlation_time():
     values = GaussMarkov(np.random.default_rng(0), 10_000, 2.0).at(np.arange(10_000.0))
     assert values.std() == pytest.approx(1, abs=0.03)

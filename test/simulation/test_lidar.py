@@ -56,6 +56,54 @@ def test_true_points_lie_on_the_surface_in_a_turn_with_a_crooked_mount(wall):
     assert abs(points[:, 0] - 30).max() < 2e-4
 
 
+def test_a_hidden_mounting_error_is_in_the_points(wall):
+    lidar = EXACT | {"mounting_error_deg": (0, 0, 30), "position_error_m": (0.5, 0, 0)}
+    scan = next(drive("tunnel", scene=wall, lidar=lidar).lidar.measurements())
+    assert abs(scan.points @ (np.sqrt(0.75), -0.5, 0) - (30 - 1.3 - 20 * scan.times)).max() < 2e-4
+
+
+@pytest.mark.parametrize(("model", "rate"), [("vlp16", 2), ("vlp16", 7), ("vlp16", 20), ("rosette", 15)])
+def test_any_scan_rate_keeps_the_rays_a_second_and_their_times(wall, model, rate):
+    lidar = EXACT | {"model": model, "rate_hz": rate}
+    simulation = drive("tunnel", scene=wall, lidar=lidar, duration_s=1)
+    scans = list(simulation.lidar.measurements())
+    assert [(scan.stamp - simulation.start) / 1e9 for scan in scans] == pytest.approx(np.arange(rate) / rate)
+    for number, scan in enumerate(scans):
+        assert scan.times.max() < 1 / rate
+        assert abs(scan.points[:, 0] - (29.2 - 20 * (number / rate + scan.times))).max() < 2e-4
+    indoors = drive("room", lidar=lidar, duration_s=1).lidar.measurements()
+    assert len(next(indoors).points) * rate == pytest.approx(
+        {"vlp16": 288e3, "rosette": 240e3}[model], rel=1e-3
+    )
+
+
+def test_the_rosette_sees_70_degrees_and_fills_them_in_over_time():
+    scans = drive("room", lidar=EXACT | {"model": "rosette"}, duration_s=1).lidar.measurements()
+    beams = [scan.points / np.linalg.norm(scan.points, axis=1, keepdims=True) for scan in scans]
+    assert np.degrees(np.arccos(np.vstack(beams)[:, 0].min())) == pytest.approx(35, abs=0.6)
+    cells = [len(np.unique(np.vstack(beams[:count])[:, 1:] // 0.01 @ (1, 1000))) for count in (1, 10)]
+    assert cells[1] > 0.95 * np.pi * (np.sin(np.radians(35)) / 0.01) ** 2 > 1.5 * cells[0]
+
+
+def test_the_grounds_texture_has_its_size_is_the_same_on_every_pass_and_leaves_the_rest_alone():
+    def scanned(texture, seed=0, start_s=10.0, **route):
+        scene, lidar = {"ground_texture_m": texture, "traffic": 0}, EXACT | {"model": "profiler"}
+        route = STRAIGHT | {"speed_m_s": 10} | route
+        return cloud(drive("street", seed, route=route, scene=scene, lidar=lidar), start_s, 1.0)
+
+    def lane(points, labels):
+        return points[(labels == "road") & (abs(points[:, 1]) < 1.5)]
+
+    smooth, rough = scanned(0), scanned(0.03)
+    there, back = lane(*rough), lane(*scanned(0.03, 1, 49.0, reverse=True, offset_m=1))
+    assert lane(*smooth)[:, 2].std() < 0.001
+    assert there[:, 2].std() == pytest.approx(0.03, rel=0.15)
+    gaps, nearest = cKDTree(there[:, :2]).query(back[::20, :2])
+    close = gaps < 0.03
+    assert close.sum() > 1000 and np.std((back[::20, 2] - there[nearest, 2])[close]) < 0.004
+    np.testing.assert_array_equal(*(points[labels == "building"] for points, labels in (smooth, rough)))
+
+
 def test_noise_dropouts_and_intensity(wall):
     exact = next(drive("tunnel", scene=wall, lidar=EXACT).lidar.measurements())
     scan = next(drive("tunnel", scene=wall, lidar={"dropout_share": 0.2}).lidar.measurements())

@@ -52,6 +52,15 @@ def test_the_vehicle_only_ever_moves_forward_along_its_own_axis(route):
     assert np.percentile(velocities[:, 0], 90) == pytest.approx(12.0, rel=0.01)
 
 
+def test_reverse_offset_bumps_and_sway_are_as_asked():
+    route = waypoints((0, 0), (2000, 0)) | {"reverse": True, "offset_m": 3, "bumps_m": 0.03, "sway_deg": 2}
+    platform = street(route=route).platform
+    vehicle = platform.motion.at(np.linspace(0, platform.duration, 2000))
+    assert vehicle.positions[[0, -1], :2] == pytest.approx(np.array(((2000, 3), (0, 3))), abs=0.05)
+    assert platform.world.to_geodetic(vehicle.positions)[2].std() == pytest.approx(0.03, rel=0.3)
+    assert np.degrees(vehicle.rotations[:, 2, 1].std()) == pytest.approx(2, rel=0.3)
+
+
 def test_stops_last_as_long_as_asked_and_lie_at_their_waypoints():
     motion = street().platform.motion
     times = np.arange(0, motion.duration, 0.01)

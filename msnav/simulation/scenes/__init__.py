@@ -1,1 +1,1 @@
-"""Procedural scenes along a road, and the traffic in them."""
+"""Procedural scenes along a road or indoors, and the movers in them."""

@@ -7,7 +7,7 @@ from scipy.spatial import cKDTree
 
 from msnav.geometry.arrays import Array
 from msnav.simulation.noise import Waves, generator
-from msnav.simulation.road import STATION_M, Road
+from msnav.simulation.road import Road
 from msnav.simulation.scenes import materials
 from msnav.simulation.scenes.shapes import Shape, sheet
 
@@ -31,7 +31,7 @@ class Land:
 
     def is_new(self, distances: Array) -> Array:
         """False where the route comes over the same road again, which is built only once."""
-        index = np.rint((distances - self.road.stations[0]) / STATION_M).astype(int)
+        index = np.rint((distances - self.road.stations[0]) / self.road.step).astype(int)
         return self._new[np.clip(index, 0, len(self._new) - 1)]
 
     def has_room(self, points: Array, offsets: Array) -> Array:
@@ -54,10 +54,10 @@ class Land:
 
 def _first_visits(road: Road, forward: Array) -> Array:
     places, stations = road.points[:, :2], road.stations
-    driven = (stations >= 0) & (stations <= road.length + STATION_M)
+    driven = (stations >= 0) & (stations <= road.length + road.step)
     covered = np.zeros(len(places), bool)
     tree = cKDTree(places)
-    step = int(_SAME_STRETCH_M / STATION_M)
+    step = int(_SAME_STRETCH_M / road.step)
     indices = np.flatnonzero(driven)
     for first in range(0, len(indices), step):
         # Each new stretch claims the later ones that run along it, and the margins that come near it.

@@ -10,6 +10,7 @@ LABELS = (
     *("road", "pavement", "terrain", "ballast", "sleeper", "rail", "fastener"),
     *("building", "pole", "vegetation", "barrier", "tunnel", "platform", "roof", "wire"),
     *("parked", "person", "traffic", "mesh"),
+    *("floor", "ceiling", "door", "stairs", "furniture"),
 )
 
 
@@ -50,3 +51,8 @@ PARKED = _material("parked", 0.4)
 PERSON = _material("person", 0.3, 0.01)
 TRAFFIC = _material("traffic", 0.4)
 MESH = _material("mesh", 0.5)
+FLOOR = _material("floor", 0.3)
+CEILING = _material("ceiling", 0.6)
+DOOR = _material("door", 0.3)
+STAIRS = _material("stairs", 0.35)
+FURNITURE = _material("furniture", 0.35)

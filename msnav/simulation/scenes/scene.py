@@ -15,10 +15,11 @@ from embreex.rtcore_scene import EmbreeScene
 from msnav.geometry.arrays import Array
 from msnav.simulation.road import Road
 from msnav.simulation.scenario import SceneSpec
-from msnav.simulation.scenes import materials, railway, roads, traffic
+from msnav.simulation.scenes import indoors, materials, railway, roads, traffic
 from msnav.simulation.scenes.land import CELL_M, Land
 from msnav.simulation.scenes.mesh import read_mesh
 from msnav.simulation.scenes.shapes import Shape
+from msnav.simulation.scenes.texture import Texture
 from msnav.simulation.scenes.tile import TILE_M, Tile
 
 _VIEW_STEP_M = 100.0  # the vehicle moves this far on one set of triangles
@@ -46,8 +47,10 @@ _KINDS = {
 class View:
     """Triangles that are ready for rays. Coordinates count from ``centre``, to suit single precision."""
 
-    def __init__(self, device: EmbreeDevice, shape: Shape, centre: Array) -> None:
-        self.centre = centre
+    def __init__(
+        self, device: EmbreeDevice, shape: Shape, centre: Array, texture: Texture | None = None
+    ) -> None:
+        self.centre, self._texture = centre, texture
         self.surfaces = np.vstack((shape.surfaces, np.array(materials.TRAFFIC, np.float32)))
         self.traffic_face = len(shape.surfaces)
         corners = (shape.triangles - centre).astype(np.float32).reshape(-1, 3)
@@ -57,32 +60,47 @@ class View:
     def cast(self, origins: Array, directions: Array) -> tuple[Array, Array, Array]:
         """For each ray the range, the triangle (-1 for none), and that triangle's normal at any length."""
         hits = self._scene.run(origins, directions, output=1)
-        return hits["tfar"], hits["primID"], hits["Ng"]
+        ranges, faces, normals = hits["tfar"], hits["primID"], hits["Ng"]
+        if self._texture:
+            ground = np.flatnonzero((faces >= 0) & self._texture.covers(self.surfaces[faces, 0], normals))
+            ranges[ground] = self._texture.ranges(
+                origins[ground] + self.centre, directions[ground], ranges[ground], normals[ground]
+            )
+        return ranges, faces, normals
 
 
 class Scene:
     def __init__(self, spec: SceneSpec, road: Road, own_offset_m: float, reach_m: float) -> None:
-        self._spec, self._road, self._kind = spec, road, _KINDS[spec.kind]
+        self._spec, self._road = spec, road
         self._reach = reach_m + _VIEW_STEP_M / 2
         self._device = EmbreeDevice()
         self._parts: dict[tuple[int, ...], Shape] = {}
         self._step: int | None = None
         self._view: View
-        self.traffic = traffic.Traffic(spec, () if spec.mesh else self._kind.lanes, road, own_offset_m)
+        self.movers: traffic.Traffic | traffic.Walkers
         if spec.mesh:
+            self.movers = traffic.Traffic(spec, (), road, own_offset_m)
             self._view = View(self._device, read_mesh(spec.mesh), road.points.mean(axis=0))
+        elif spec.indoors:
+            plan = indoors.FloorPlan(road.corners)
+            self.movers = traffic.Walkers(spec, plan.footpaths())
+            self._view = View(self._device, indoors.build(spec, plan), road.corners.mean(axis=0))
         else:
+            self._kind = _KINDS[spec.kind]
+            self.movers = traffic.Traffic(spec, self._kind.lanes, road, own_offset_m)
+            self._texture = Texture(spec.seed, spec.ground_texture_m) if spec.ground_texture_m else None
             self._land = Land(road, spec.seed, self._kind.depth_m, self._kind.relief_m)
             tiles = np.arange(math.ceil(road.stations[0] / TILE_M), math.floor(road.stations[-1] / TILE_M))
             self._tiles, self._middles = tiles, road.spline((tiles + 0.5) * TILE_M)[:, :2]
 
     def view(self, place: float) -> View:
         step = math.floor(place / _VIEW_STEP_M)
-        if step != self._step and not self._spec.mesh:
+        if step != self._step and not (self._spec.mesh or self._spec.indoors):
             centre = self._road.spline((step + 0.5) * _VIEW_STEP_M)
             wanted = self._around(centre[:2])
             self._parts = {key: self._parts.get(key) or self._build(key) for key in wanted}
-            self._step, self._view = step, View(self._device, Shape.joined(self._parts.values()), centre)
+            self._step = step
+            self._view = View(self._device, Shape.joined(self._parts.values()), centre, self._texture)
         return self._view
 
     def _around(self, centre: Array) -> list[tuple[int, ...]]:

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from msnav.errors import InputError
 from msnav.geometry.arrays import Array
 from msnav.simulation.motion import rotate
 from msnav.simulation.noise import generator
-from msnav.simulation.road import Road
+from msnav.simulation.road import Road, axes_along
 from msnav.simulation.scenario import SceneSpec
 from msnav.simulation.scenes.roads import KERB_HEIGHT_M, KERB_M, LANE_M
 
@@ -20,6 +21,8 @@ _LORRY = (((-1.3, 0.0, 2.2), (4.8, 1.25, 1.6)), ((4.9, 0.0, 1.7), (1.1, 1.2, 1.3
 _WALKER = (((0.0, 0.0, 0.75), (0.15, 0.25, 0.75)), ((0.0, 0.0, 1.62), (0.1, 0.09, 0.12)))
 _PATTERN = 251  # movers in a lane before their sizes and gaps repeat
 _SAME_LANE_M = 2.4
+_WALKING_M_S = (0.7, 1.3)
+_TURNABOUT = 0.95  # at 1 a walker would turn back in an instant
 
 
 @dataclass(frozen=True)
@@ -96,3 +99,28 @@ class Traffic:
         )
         inside = (places >= first) & (places <= last)
         return places[inside], np.full(inside.sum(), lane.speed_m_s), parts[inside]
+
+
+class Walkers:
+    """People indoors. Each walks to and fro along one of the ``footpaths``, given as (n, 2, 3) ends."""
+
+    def __init__(self, spec: SceneSpec, footpaths: Array) -> None:
+        if spec.people and not len(footpaths):
+            raise InputError("scene.people: there is no room to walk. Move the waypoints farther apart.")
+        rng = generator(spec.seed, "walkers", spec.day)
+        ends = footpaths[np.resize(rng.permutation(len(footpaths)), spec.people)]
+        self._middles, self._halves = ends.mean(axis=1), (ends[:, 1] - ends[:, 0]) / 2
+        self._axes = axes_along(self._halves * (1.0, 1.0, 0.0), np.array((0.0, 0.0, 1.0)))
+        speeds = rng.uniform(*_WALKING_M_S, spec.people)
+        self._rates = speeds * np.arcsin(_TURNABOUT) / _TURNABOUT / np.linalg.norm(self._halves, axis=1)
+        self._phases = rng.uniform(0, 2 * np.pi, spec.people)
+
+    def near(self, place: float, reach: float, time: float) -> Boxes:
+        """All of them: a building is small."""
+        angles = (self._rates * time + self._phases)[:, None]
+        swing, halves = _TURNABOUT * np.sin(angles), self._halves / np.arcsin(_TURNABOUT)
+        feet = self._middles + halves * np.arcsin(swing)
+        velocities = halves * self._rates[:, None] * _TURNABOUT * np.cos(angles) / np.sqrt(1 - swing**2)
+        offsets, half_sizes = np.tile(_WALKER, (len(feet), 1, 1)).transpose(1, 0, 2).copy()
+        feet, velocities, axes = (np.repeat(part, 2, axis=0) for part in (feet, velocities, self._axes))
+        return Boxes(feet + offsets, velocities, axes, half_sizes)
