@@ -69,6 +69,7 @@ setup(
             "ruff~=0.17.8",
             "types-PyYAML",
         ],
+        "map": ["gtsam>=4.3"],
         "train": ["onnx", "torch>=2.5"],
         "benchmark": ["kiss-icp", "pypatchworkpp", "pytest", "python-ins", "rko-lio", "small_gicp"],
     },

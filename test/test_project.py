@@ -20,6 +20,7 @@ LAYERS = (
     {"ins"},
     {"lidar", "stereo"},
     {"fusion"},
+    {"mapping"},
     {"survey"},
     {"settings"},
     {"formats"},
