@@ -18,6 +18,7 @@ from msnav.core.measurements import ImuSample, Scan
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.trajectory import Trajectory
+from msnav.ins.settings import ImuSettings
 from msnav.lidar.odometry import LidarOdometry, warm_up
 from msnav.lidar.settings import LidarSettings
 
@@ -57,7 +58,7 @@ class Msnav(Method):
     def __init__(self, settings: LidarSettings, threads: int) -> None:
         super().__init__(settings, threads)
         warm_up()
-        self.odometry = LidarOdometry(settings)
+        self.odometry = LidarOdometry(settings, ImuSettings())
         self._spent = 0.0
 
     def push(self, measurement: ImuSample | Scan) -> None:

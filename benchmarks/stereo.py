@@ -88,7 +88,7 @@ def row(
 def kitti(data: Path) -> tuple[list[StereoPair], list[Pose]]:
     """The drive's pairs, and the camera's pose at each by the LiDAR odometry."""
     recording = open_recording(data / DRIVE)
-    lidar, pairs, updates = LidarOdometry(recording.settings.lidar), [], []
+    lidar, pairs, updates = LidarOdometry(recording.settings.lidar, recording.settings.imu), [], []
     for measurement in recording.measurements():
         if isinstance(measurement, StereoPair):
             pairs.append(measurement)

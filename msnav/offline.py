@@ -111,7 +111,9 @@ class _FrontEnds:
         from msnav.lidar.odometry import LidarOdometry, warm_up
 
         warm_up()
-        self._lidar = LidarOdometry(self._settings.lidar)
+        self._lidar = LidarOdometry(
+            self._settings.lidar, self._settings.imu if self._settings.input.has_imu else None
+        )
         for sample in self._imu:
             self._lidar.push(sample)
         return self._lidar

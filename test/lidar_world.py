@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 from msnav.core.measurements import ImuSample, Scan
 from msnav.core.schema import Extrinsic
 from msnav.geometry.pose import Pose
+from msnav.ins.settings import ImuSettings
 from msnav.lidar.odometry import LidarOdometry
 from msnav.lidar.settings import LidarSettings
 
@@ -142,9 +143,12 @@ class Drive:
             for k, (a, b) in enumerate(errors)
         ]
 
+    def odometry(self):
+        return LidarOdometry(self.settings, ImuSettings())
+
     def track(self, scans, imu=None, odometry=None):
         """Every update, with the measurements pushed in stamp order."""
-        odometry = odometry or LidarOdometry(self.settings)
+        odometry = odometry or self.odometry()
         imu = self.imu((scans[-1].stamp - START) / 1e9 + 0.2) if imu is None else imu
         updates = [u for m in sorted([*imu, *scans], key=lambda m: m.stamp) for u in odometry.push(m)]
         return updates + odometry.flush()

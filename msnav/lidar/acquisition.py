@@ -1,4 +1,9 @@
-"""The search for a start when the velocity is unknown, as at a start on a motorway or after a long tunnel."""
+"""The search for a start when the velocity is unknown, as at a start on a motorway or after a long tunnel.
+
+Patches vote on a grid of shifts. Votes are counted by face, so a lorry alongside has less say than one lamp
+post. Those along and across the scene are multiplied, so long walls cannot outvote the few things that face
+the travel.
+"""
 
 from __future__ import annotations
 
@@ -9,17 +14,25 @@ import numpy as np
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.lidar.ground import level_axes
+from msnav.lidar.integrity import FACING
 from msnav.lidar.patches import Patches
+from msnav.lidar.registration import Match, register
 from msnav.lidar.surfels import SurfelMap
 
 SPACING = 0.35  # m between the shifts that are tried
 MAX_SHIFT = 7.0  # m: 250 km/h at 10 Hz
-MAX_LOOKUPS = 60_000
-VOTERS_PER_FACE = 10
+RISE_SPACING, MAX_RISE, HEIGHT_VOTERS = 0.2, 2.0, 100  # the same for the height
+MAX_LOOKUPS = 50_000  # in a round of voting
+FINALISTS = 80  # shifts in the second round, beside those near a standstill
+VOTERS_PER_FACE = 8
+FACE_SIZE = 5.0  # m in a street; a fixed thing that is larger has a face in each such tile
 TOLERANCE = 0.4  # m from a surfel, at which a patch's vote has fallen to nothing
+FLAT_SIGMA = 0.06  # m; a surfel that is rougher counts for less, as foliage fits anywhere
 MOVABLE_VOTE = 0.1  # what a cluster that could be a vehicle counts for
+TIE = 0.95  # of the most votes; among such shifts the shortest is taken
 RIVAL_DISTANCE = 1.0  # m from the best shift
-RIVAL_SHARE = 0.55  # of the best shift's votes, from which the search is in doubt
+RIVAL_VOTES = 0.3  # of the best shift's, from which another is registered too
+DOUBT_SHARE = 0.33  # of the better fit's support, from which a search is in doubt
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -29,53 +42,132 @@ class InitialGuess:
 
 
 def search(
-    patches: Patches, surfels: SurfelMap, predicted: Pose, covariance: Array, up: Array
+    patches: Patches,
+    surfels: SurfelMap,
+    predicted: Pose,
+    covariance: Array,
+    up: Array,
+    rest: Array,
 ) -> InitialGuess:
-    """The level shift of ``predicted`` that most clusters vote for, within its (6, 6) covariance.
+    """Where the scan fits best, within the (6, 6) covariance of ``predicted``.
 
-    Votes are counted by cluster, so a lorry alongside has less say than one lamp post. Those along and across
-    the scene are multiplied, so long walls cannot outvote the few things that face the travel.
+    ``rest`` is where the body would be had it stood still.
     """
-    floor = patches.normals[patches.clusters < 0].sum(axis=0) + up
-    level = level_axes(floor / np.linalg.norm(floor))[:2]
-    upright = np.flatnonzero((patches.clusters >= 0) & (np.abs(patches.normals @ up) < 0.7))
-    flat = patches.normals[upright] @ level.T
+    floor = patches.normals[(patches.clusters < 0) & ~patches.movable].sum(axis=0) + up
+    floor /= np.linalg.norm(floor)
+    start = _find_height(patches, surfels, predicted, covariance, floor, rest)
+    poses = _vote(patches, surfels, start, covariance, floor, rest)
+    if len(poses) == 1:
+        return InitialGuess(poses[0])
+    matches = [register(patches, surfels, predicted, covariance, pose) for pose in poses]
+    apart = matches[1].pose.translation - matches[0].pose.translation
+    if np.linalg.norm(apart) < 0.5 * RIVAL_DISTANCE:
+        return InitialGuess(matches[0].pose)
+    direction, faces = apart / np.linalg.norm(apart), _faces(patches, np.zeros(len(patches), int))
+    say = np.where(np.bincount(faces, patches.movable), MOVABLE_VOTE, 1.0)
+    support = [say @ np.minimum(np.bincount(faces, _grip(m, direction)), VOTERS_PER_FACE) for m in matches]
+    if min(support) < DOUBT_SHARE * max(support):
+        return InitialGuess(matches[int(np.argmax(support))].pose)
+    return InitialGuess(
+        min((m.pose for m in matches), key=lambda p: np.linalg.norm(p.translation - rest)), direction
+    )
+
+
+def _grip(match: Match, direction: Array) -> Array:
+    """From 0 to 1 for each patch: how well it lies on a flat surfel that faces a direction."""
+    facing = np.abs(match.jacobians[:, :3] @ direction) > FACING
+    return facing * np.minimum(match.weights * (0.5 * FLAT_SIGMA) ** 2, 1.0) ** 2
+
+
+def _find_height(
+    patches: Patches, surfels: SurfelMap, predicted: Pose, covariance: Array, floor: Array, rest: Array
+) -> Pose:
+    """Move ``predicted`` along the floor's normal, to where floors and ceilings fit best."""
+    lying, rise = np.flatnonzero(np.abs(patches.normals @ floor) > 0.9), predicted.rotation @ floor
+    reach = 3.0 * np.sqrt(rise @ covariance[:3, :3] @ rise)
+    if reach < RISE_SPACING or len(lying) < VOTERS_PER_FACE:
+        return predicted
+    steps = int(min(reach, MAX_RISE) / RISE_SPACING)
+    middle = np.clip((rest - predicted.translation) @ rise, -reach, reach)
+    offsets = np.arange(-steps, steps + 1)[:, None] * RISE_SPACING * floor
+    voters = patches.select(lying[:: len(lying) // HEIGHT_VOTERS + 1])
+    votes = _agreement(voters, offsets + middle * floor, surfels, predicted).sum(axis=1)
+    return (
+        predicted @ Pose(np.eye(3), offsets[_winner(votes, offsets)] + middle * floor)
+        if votes.any()
+        else predicted
+    )
+
+
+def _vote(
+    patches: Patches, surfels: SurfelMap, predicted: Pose, covariance: Array, floor: Array, rest: Array
+) -> list[Pose]:
+    """The best level shift of ``predicted``, and a distant one if it comes near that on both axes."""
+    level, upright = (
+        level_axes(floor)[:2],
+        patches.select(np.flatnonzero(np.abs(patches.normals @ floor) < 0.7)),
+    )
+    flat = upright.normals @ level.T
     axes = np.linalg.eigh(flat.T @ flat)[1].T @ level
-    shifts = _shifts(axes @ predicted.rotation.T, covariance[:3, :3]) @ axes
-    if len(upright) == 0 or len(shifts) == 1:
-        return InitialGuess(predicted)
-    facing = np.abs(patches.normals[upright] @ axes.T).argmax(axis=1)
-    groups = 2 * patches.clusters[upright] + facing
-    chosen = _spread_over_groups(groups, MAX_LOOKUPS // len(shifts))
-    voters, groups = patches.select(upright[chosen]), groups[chosen]
-    say = np.where(voters.movable, MOVABLE_VOTE, 1.0) / np.maximum(np.bincount(groups)[groups], 2)
-    votes = _agreement(voters, shifts, surfels, predicted) @ (say[:, None] * np.eye(2)[facing[chosen]])
-    return _elect(votes + MOVABLE_VOTE, shifts, predicted)
+    still = (rest - predicted.translation) @ predicted.rotation @ axes.T
+    shifts = _shifts(axes @ predicted.rotation.T, covariance[:3, :3], still)
+    if len(upright) == 0 or len(shifts) <= 1:
+        return [predicted]
+    facing = np.abs(upright.normals @ axes.T).argmax(axis=1)
+    faces = _faces(upright, facing)
+    turns = _in_turn(faces)
+
+    def count(shifts: Array) -> Array:
+        chosen = turns[: MAX_LOOKUPS // len(shifts)]
+        voters, groups = upright.select(chosen), faces[chosen]
+        say = np.where(voters.movable, MOVABLE_VOTE, 1.0) / np.maximum(np.bincount(groups)[groups], 2)
+        ballots = say[:, None] * np.eye(2)[facing[chosen]]
+        return _agreement(voters, shifts @ axes, surfels, predicted) @ ballots + MOVABLE_VOTE
+
+    votes = count(shifts)
+    if MAX_LOOKUPS // len(shifts) < len(turns):  # only some have voted, so the leaders go to a second round
+        finalists = np.linalg.norm(shifts - still, axis=1) < RIVAL_DISTANCE
+        finalists[np.argsort(votes.prod(axis=1))[-FINALISTS:]] = True
+        shifts = shifts[finalists]
+        votes = count(shifts)
+    best = _winner(votes.prod(axis=1), shifts)
+    shares = (votes / votes[best]).min(axis=1) * (
+        np.linalg.norm(shifts - shifts[best], axis=1) > RIVAL_DISTANCE
+    )
+    chosen = [best, int(shares.argmax())] if shares.max() > RIVAL_VOTES else [best]
+    return [predicted @ Pose(np.eye(3), shifts[k] @ axes) for k in chosen]
 
 
-def _elect(votes: Array, shifts: Array, predicted: Pose) -> InitialGuess:
-    """The best shift by (shifts, 2) votes. A distant one that nearly equals it on both is a doubt."""
-    best = (votes.prod(axis=1) - 1e-6 * np.linalg.norm(shifts, axis=1)).argmax()
-    offsets = shifts - shifts[best]
-    rivals = (votes / votes[best]).min(axis=1) * (np.linalg.norm(offsets, axis=1) > RIVAL_DISTANCE)
-    doubt = predicted.rotation @ offsets[rivals.argmax()] if rivals.max() > RIVAL_SHARE else None
-    return InitialGuess(predicted @ Pose(np.eye(3), shifts[best]), doubt)
+def _winner(votes: Array, shifts: Array) -> int:
+    return int(np.where(votes >= TIE * votes.max(), np.linalg.norm(shifts, axis=1), np.inf).argmin())
 
 
-def _shifts(axes: Array, covariance: Array) -> Array:
-    """A grid (n, 2) on two axes, out to three sigma."""
+def _shifts(axes: Array, covariance: Array, still: Array) -> Array:
+    """A grid (n, 2) on two axes, out to three sigma. It is moved as far as it takes to hold ``still``."""
     half = int(MAX_SHIFT / SPACING)
-    grid = (np.indices((2 * half + 1, 2 * half + 1)).reshape(2, -1).T - half) * SPACING
+    centre = np.rint(still / SPACING)
+    centre -= np.clip(centre, 3 - half, half - 3)
+    grid = (np.indices((2 * half + 1, 2 * half + 1)).reshape(2, -1).T - half + centre) * SPACING
     information = np.linalg.inv(axes @ covariance @ axes.T + (SPACING / 4.0) ** 2 * np.eye(2))
     return grid[((grid @ information) * grid).sum(axis=1) < 9.0]
 
 
-def _spread_over_groups(groups: Array, count: int) -> Array:
-    """At most ``count`` indices, taken from the groups in turn."""
+def _faces(patches: Patches, facing: Array) -> Array:
+    """Number the patches by cluster and facing, and by tile but on a cluster that could move."""
+    whole = patches.movable & (patches.clusters >= 0)
+    tiles = np.rint(patches.points / (FACE_SIZE * patches.scale)) * ~whole[:, None]
+    keys = np.column_stack((patches.clusters, 2 * facing + patches.movable, tiles)) @ 1024.0 ** np.arange(
+        4, -1, -1
+    )
+    return np.unique(keys, return_inverse=True)[1]
+
+
+def _in_turn(groups: Array) -> Array:
+    """Indices, taken from the groups in turn until each has given its voters."""
     scrambled = np.arange(len(groups)) * 0.618 % 1.0
     order = np.argsort(groups + scrambled)
     turn = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
-    return order[np.argsort(turn, kind="stable")[: min(count, np.count_nonzero(turn < VOTERS_PER_FACE))]]
+    return order[np.argsort(turn + scrambled)[: np.count_nonzero(turn < VOTERS_PER_FACE)]]
 
 
 def _agreement(voters: Patches, shifts: Array, surfels: SurfelMap, pose: Pose) -> Array:
@@ -84,5 +176,5 @@ def _agreement(voters: Patches, shifts: Array, surfels: SurfelMap, pose: Pose) -
     points = (shifts[:, None] + voters.points).reshape(-1, 3)
     _, planes = surfels.nearest(replace(copies, points=points), pose, 0.0)
     residuals = np.einsum("ij,ij->i", planes[:, :3], pose.apply(points)) - planes[:, 3]
-    agreement = np.maximum(1.0 - (residuals / TOLERANCE) ** 2, 0.0) ** 2 * np.isfinite(planes[:, 4])
-    return agreement.reshape(len(shifts), -1)
+    agreement = np.maximum(1.0 - (residuals / TOLERANCE) ** 2, 0.0) ** 2
+    return (agreement * FLAT_SIGMA**2 / np.maximum(planes[:, 4], FLAT_SIGMA**2)).reshape(len(shifts), -1)

@@ -14,6 +14,7 @@ from msnav.lidar.scalar import f32
 
 HORIZONTAL_BETA = math.radians(7.0)  # low, to keep walls that run along the road in one piece
 VERTICAL_BETA = math.radians(17.0)  # higher, as beams lie farther apart than firings
+TOUCHING = 0.06  # m; between points this close, the angle shows only the noise of their ranges
 MIN_POINTS = 30  # of the scan; a smaller cluster is dropped, as in the paper on the Extended SIMSS
 MIN_POST_JOINS = 2  # a small cluster that climbs this many rows is kept aside: it may be a distant post
 
@@ -47,7 +48,9 @@ def _passes(points: Array, i: np.uint32, j: np.uint32, tangent: np.float32) -> b
     u, v, w = points[j, 0], points[j, 1], points[j, 2]
     a, b, c = y * w - z * v, z * u - x * w, x * v - y * u
     along = (max(x * x + y * y + z * z, u * u + v * v + w * w) - (x * u + y * v + z * w)) * tangent
-    return a * a + b * b + c * c > along * along
+    return (a * a + b * b + c * c > along * along) | (
+        (x - u) ** 2 + (y - v) ** 2 + (z - w) ** 2 < f32(TOUCHING**2)
+    )
 
 
 @kernel

@@ -11,6 +11,8 @@ from msnav.geometry.compiled import kernel
 from msnav.geometry.pose import Pose
 from msnav.lidar.scalar import f32
 
+_SHARES = np.arange(16)[:, None, None] / 16  # with 33 knots, the nearest sample is within 3 mm at 30 m/s
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Sweep:
@@ -23,6 +25,12 @@ class Sweep:
     @staticmethod
     def at_rest(body_from_lidar: Pose) -> Sweep:
         return Sweep(0.0, 0.0, body_from_lidar.matrix[None, :3].astype(f32))
+
+    @staticmethod
+    def through(start: float, end: float, knots: Array) -> Sweep:
+        """From (n, 3, 4) poses at even steps, which lie so close that straight lines join them."""
+        between = knots[:-1, None] + _SHARES * np.diff(knots, axis=0)[:, None]
+        return Sweep(start, end, np.concatenate((between.reshape(-1, 3, 4), knots[-1:]), dtype=f32))
 
     @property
     def axes(self) -> Array:

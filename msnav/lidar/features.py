@@ -31,11 +31,13 @@ MIN_POLE_SLENDERNESS = 2.0  # spread along the axis over spread across it
 MIN_POLE_UPRIGHTNESS = 0.94  # the cosine of 20 degrees
 MAX_POLE_SHADOW_SHARE = 0.3  # of its outline; a strip of wall seen at a grazing angle has 0.5
 # Root mean square spreads in metres, along a cluster and across it.
-LORRY_SPREAD = (6.0, 1.8)  # what is larger does not move
-WALKER_SPREAD = (0.65, 0.2)  # nor does what is both longer and thinner: a post or a rail
+LORRY_SPREAD = (6.0, 1.8)  # what is larger is taken to be fixed; less in a small scene
+WALKER_SPREAD = (0.65, 0.2)  # so is what is both longer and thinner: a post or a rail
 
 
-def mark_points(image: RangeImage, points: Array, lidar_axes: Array, clusters: Clusters) -> Array:
+def mark_points(
+    image: RangeImage, points: Array, lidar_axes: Array, clusters: Clusters, scale: float = 1.0
+) -> Array:
     """PLAIN, SURFACE or a kind of edge for each pixel of a cluster, as uint8.
 
     ``points`` are the pixels, deskewed, in a frame in which ``lidar_axes`` (2, 3) are the LiDAR's x and y.
@@ -44,7 +46,17 @@ def mark_points(image: RangeImage, points: Array, lidar_axes: Array, clusters: C
     flat = np.empty((len(image), 2), np.float32)
     _flatten(points.reshape(-1), np.ascontiguousarray(lidar_axes), flat.reshape(-1))
     half = min(max(round(image.columns / COLUMNS_PER_NEIGHBOUR), 2), HALF_WINDOW)
-    _mark(flat, image.ranges, image.left, clusters.numbers, clusters.joined_left, half, sums, marks)
+    _mark(
+        flat,
+        image.ranges,
+        image.left,
+        clusters.numbers,
+        clusters.joined_left,
+        half,
+        scale * MAX_POST_WIDTH,
+        sums,
+        marks,
+    )
     return marks
 
 
@@ -57,11 +69,11 @@ class Shapes:
     movable: Array  # bool: by its size it could be a vehicle or a person
 
 
-def classify(points: Array, clusters: Clusters, marks: Array, up: Array) -> Shapes:
+def classify(points: Array, clusters: Clusters, marks: Array, up: Array, room: float) -> Shapes:
     sums, tallies = np.zeros((len(clusters.dropped), 9)), np.zeros((len(clusters.dropped), 5))
     _sum_clusters(points, clusters.numbers, marks, sums, tallies)
     shapes = Shapes(np.empty(len(sums), np.uint8), np.empty((len(sums), 3)), np.empty(len(sums), np.bool_))
-    _classify(sums, tallies, up, shapes.kinds, shapes.axes, shapes.movable)
+    _classify(sums, tallies, up, room, shapes.kinds, shapes.axes, shapes.movable)
     shapes.kinds[clusters.dropped] = DROPPED
     return shapes
 
@@ -83,6 +95,7 @@ def _mark(
     numbers: Array,
     joined: Array,
     half: int,
+    post_width: float,
     sums: Array,
     marks: Array,
 ) -> None:
@@ -98,7 +111,7 @@ def _mark(
             half_width = 0.0  # by the middle, as the ends of a full ring meet
             for axis in range(2):
                 half_width += (points[(first + last + 1) // 2, axis] - points[first, axis]) ** 2
-            if half_width < (0.5 * MAX_POST_WIDTH) ** 2 and not (cut_first or cut_last):
+            if half_width < (0.5 * post_width) ** 2 and not (cut_first or cut_last):
                 for i in range(first, last + 1):
                     marks[i] = POST
             else:
@@ -152,7 +165,9 @@ def _sum_clusters(points: Array, numbers: Array, marks: Array, sums: Array, tall
 
 
 @kernel
-def _classify(sums: Array, tallies: Array, up: Array, kinds: Array, axes: Array, movable: Array) -> None:
+def _classify(
+    sums: Array, tallies: Array, up: Array, room: float, kinds: Array, axes: Array, movable: Array
+) -> None:
     for k in range(len(kinds)):
         outline = tallies[k, EDGE] + tallies[k, SHADOW] + tallies[k, POST]
         n = tallies[k, PLAIN] + tallies[k, SURFACE] + outline
@@ -173,4 +188,6 @@ def _classify(sums: Array, tallies: Array, up: Array, kinds: Array, axes: Array,
         else:
             kinds[k] = STRUCTURAL if tallies[k, SURFACE] >= MIN_SURFACE_SHARE * n else UNCLASSIFIED
         thin = along > WALKER_SPREAD[0] ** 2 and (across < WALKER_SPREAD[1] ** 2 or (slender and upright))
-        movable[k] = not thin and along < LORRY_SPREAD[0] ** 2 and across < LORRY_SPREAD[1] ** 2
+        movable[k] = (
+            not thin and along < (room * LORRY_SPREAD[0]) ** 2 and across < (room * LORRY_SPREAD[1]) ** 2
+        )

@@ -1,7 +1,14 @@
 """How far a registered pose can be trusted: its covariance, and whether it is valid at all.
 
-The features' covariances of 4 cm and 3.5 m, their combination and the protection level of three sigma are
-those of the paper on the Extended SIMSS (Universitaet der Bundeswehr Muenchen).
+The covariance is measured from the residuals r of the fit. With each patch's Jacobian J and weight w, and
+H = sum(w J J'), it is H^-1 S H^-1. Neighbouring patches share their errors, so S sums over blocks, each a
+tile of the scene with one facing:
+
+    S = (sum(g g') + p H) / 2 + b sum(h h')     g = sum(w r J) and h = sum(sqrt(w) J) over a block
+
+The first term is the cluster-robust "sandwich" of Liang and Zeger (1986). It cannot see the error of a block
+that fixes a direction alone, as the fit absorbs it. The others give every patch and every block the variances
+p and b that the patches of their facing show, in units of the nominal variance 1 / w.
 """
 
 from __future__ import annotations
@@ -14,200 +21,211 @@ import numpy as np
 from msnav.geometry.algebra import dot, take
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
-from msnav.lidar.features import STRUCTURAL, VERTICAL, Shapes
+from msnav.geometry.matrices import add_block
 from msnav.lidar.patches import Patches
 from msnav.lidar.registration import Match
 
-TIGHT_SIGMA = 0.04  # m: along a surface's normal, and across a pole
-LOOSE_SIGMA = 3.5  # m: across a surface, and along a pole
 UNSEEN_SIGMAS = np.repeat((35.0, 2.0), 3)  # m/s and rad/s: what is said of a direction that nothing shows
 SEEN_SIGMAS = np.repeat((0.3, 0.02), 3)  # m and rad: a fit that is no better shows nothing
-TILE = 5.0  # m; a larger face counts as one surface for each tile that it reaches
+LEAST_SIGMAS = np.repeat((1e-4, 2e-5), 3)  # m and rad
+PRIOR_PATCHES = 3.0  # with their nominal variance, that go into p
+PRIOR_SHARED = 0.5  # b of no block; it falls with the square of their number
+SHARED_WEIGHT = 1.5  # on b: blocks also share errors with each other, and the fit absorbs those
+TILE = 3.0  # m in a street
+BLOCKS = 256  # in a hash table; two that collide count as one
 GROUND_SECTORS = 16  # each counts as one face
 NEAR_GROUND = 12.0  # m; the sectors are eight within this range and eight beyond
 FACES = 6
-MIN_PATCHES = 2  # for a face or a surface to count
+MIN_PATCHES = 2  # for a face to count
+FULL_FACE = 6  # patches; a fixed face with fewer counts as that share of a witness
 FACING = 0.5  # the cosine at which a surface counts as a witness of a direction
-CORRELATION = 4.0  # on the variance of the fit: neighbouring patches share their errors
-MIN_TURN_SIGMA = 1e-4  # rad
+
+MAX_CHANCE_WITNESSES, MAX_CHANCE_SHARE = (
+    4,
+    0.2,
+)  # so many faces, and this share of patches, may match by chance
 
 MIN_MATCHED = 30
 MIN_OVERLAP = 0.3
+MIN_NEW_VIEW = (
+    0.1,
+    0.85,
+)  # or this overlap, if this share of the patches that the map has anything for match
 MAX_RMSE = 0.1  # m
 
-COUNT, NORMAL, PULL = 0, 1, 4  # columns of the sums over a face or a surface
+COUNT, NORMAL, MOVABLE, FACE_COLUMNS = 0, 1, 4, 5  # columns of the sums over a face
+RESIDUAL, SQUARES, PULL, LEVERAGE, BLOCK_COLUMNS = 1, 2, 3, 9, 15  # and over a block, after COUNT
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class FitQuality:
-    feature_covariance: Array  # (3, 3) of the position, in map axes, from the clusters' shapes alone
-    fit_covariance: Array  # (6, 6) of the pose, from the registration's conditioning and residuals
-    information: Array  # (6, 6) its inverse, but zero in the directions that nothing shows
-    unseen: Array  # (6, 6) nearly the projection onto those directions
+    """Matrices are (6, 6) in map axes: position, then attitude."""
+
+    correction: Array  # (6,) of the prediction, by the scan alone
+    covariance: Array  # of that correction
+    information: Array  # its inverse, but zero in the directions that nothing shows
+    map_information: Array  # the same against the map, which shares the errors along those directions
+    unseen: Array  # nearly the projection onto those directions
     witnesses: Array  # (3, 2) faces that fix each of the match's directions: of fixed and of movable things
-    unmatched_landmarks: int  # fixed clusters that face the weakest direction, while none is matched
-    rmse: float  # m, of the matched patches
+    unmatched_landmarks: int  # fixed clusters that face the weakest direction, while few are matched
+    rmse: float  # m, of the matched patches, by their weights
     overlap: float  # the share of the patches that were matched
     matched: int
+    mapped: int  # patches with a surfel near
 
     @property
     def valid(self) -> bool:
-        return self.matched >= MIN_MATCHED and self.overlap >= MIN_OVERLAP and self.rmse <= MAX_RMSE
-
-    def covariance(self, earlier: Array | None = None) -> Array:
-        """(6, 6) of the pose, or of the step from a pose with the covariance ``earlier``.
-
-        The position's block is the features' covariance, widened in each direction where the fit's is wider.
-        """
-        total = self.fit_covariance.copy() if earlier is None else self.fit_covariance + earlier
-        excess, axes = np.linalg.eigh(self.feature_covariance - total[:3, :3])
-        total[:3, :3] += (axes * np.maximum(excess, 0.0)) @ axes.T
-        return total
+        new_view = self.overlap >= MIN_NEW_VIEW[0] and self.matched >= MIN_NEW_VIEW[1] * self.mapped
+        return (
+            self.matched >= MIN_MATCHED
+            and (self.overlap >= MIN_OVERLAP or new_view)
+            and self.rmse <= MAX_RMSE
+        )
 
 
-def assess(match: Match, patches: Patches, shapes: Shapes, dt: float) -> FitQuality:
+def assess(match: Match, patches: Patches, dt: float) -> FitQuality:
     """Judge a match. Each side of a cluster (a face) is one witness, however many points it has."""
-    faces = np.empty(len(patches), np.int64)
-    sums = np.zeros((len(shapes.kinds) * FACES + GROUND_SECTORS, PULL + 6))
-    _assign_faces(patches.points, patches.clusters, match.directions, match.jacobians, len(sums), faces)
-    matched, squares = _sum_faces(faces, match.jacobians, match.residuals, match.weights, sums)
-    scatter, witnesses = np.zeros((6, 6)), np.zeros((3, 2))
-    _hear_witnesses(sums, shapes.movable, match.directions, scatter, witnesses)
+    sides = np.empty(len(patches), np.int64)
+    _assign_sides(match.jacobians, match.directions, sides)
+    faces = np.zeros((GROUND_SECTORS + FACES * (patches.clusters.max() + 2), FACE_COLUMNS))
+    witnesses, scatter = np.zeros((3, 2)), np.zeros((6, 6))
+    _sum_faces(
+        patches.points, patches.clusters, patches.movable, sides, match.jacobians, match.weights, faces
+    )
+    _count_witnesses(faces, match.directions, witnesses)
+    blocks, tiles = np.zeros((3, BLOCKS, BLOCK_COLUMNS)), patches.points / (TILE * patches.scale)
+    normals = np.zeros((3, 6, 6))
+    squares = _sum_blocks(tiles, sides, match.jacobians, match.residuals, match.weights, blocks, normals)
+    for k in range(3):
+        _add_scatter(blocks[k], normals[k], scatter)
+    matched = int(np.count_nonzero(match.weights))
 
     floor = np.diag((UNSEEN_SIGMAS * dt) ** -2.0)
-    fit, information, unseen = _fit_covariance(match, scatter, floor)
-    return FitQuality(
-        feature_covariance=np.linalg.inv(_feature_information(match, patches, shapes, faces) + floor[:3, :3]),
-        fit_covariance=fit,
-        information=information,
-        unseen=unseen,
-        witnesses=witnesses,
-        unmatched_landmarks=0 if witnesses[0].any() else _fixed_clusters_facing(patches, match),
-        rmse=math.sqrt(squares / matched) if matched else math.inf,
-        overlap=matched / max(len(patches), 1),
-        matched=matched,
-    )
-
-
-def shape_information(normals: Array, axes: Array) -> Array:
-    """The summed inverse covariances of surfaces with these unit normals and poles with these axes."""
-    tight, loose = TIGHT_SIGMA**-2, LOOSE_SIGMA**-2
-    everywhere = (loose * len(normals) + tight * len(axes)) * np.eye(3)
-    return everywhere + (tight - loose) * (normals.T @ normals - axes.T @ axes)
-
-
-def _fit_covariance(match: Match, scatter: Array, floor: Array) -> tuple[Array, Array, Array]:
-    """The covariance, the information and the unseen directions, as in ``FitQuality``."""
-    inverse = np.linalg.inv(match.information + CORRELATION * floor)
-    fit = CORRELATION * inverse + inverse @ scatter @ inverse  # the sandwich: faces that disagree widen it
-    fit[3:, 3:] += MIN_TURN_SIGMA**2 * np.eye(3)
-    unseen = np.linalg.solve(fit + np.diag(SEEN_SIGMAS**2), fit)
+    inverse = np.linalg.inv(match.information + floor)
+    fit = inverse @ (scatter + floor) @ inverse + np.diag(LEAST_SIGMAS**2)
+    nominal = fit + inverse
+    unseen = np.linalg.solve(nominal + np.diag(SEEN_SIGMAS**2), nominal)
     # An error along an unseen direction carries into the others: in a bend of a tunnel, into the heading.
     carry = (np.eye(6) - unseen) @ inverse @ match.leak @ unseen[:3]
     forward, back = np.eye(6) - carry, np.linalg.inv(np.eye(6) - carry)
-    return forward @ fit @ forward.T, back.T @ (np.linalg.inv(fit) - floor) @ back, unseen
+    seen = np.linalg.inv(fit) - floor
+    return FitQuality(
+        correction=inverse @ match.pull,
+        covariance=forward @ fit @ forward.T,
+        information=back.T @ seen @ back,
+        map_information=seen,
+        unseen=unseen,
+        witnesses=witnesses,
+        unmatched_landmarks=_unmatched_landmarks(patches, match, witnesses[0]),
+        rmse=math.sqrt(squares / match.weights.sum()) if matched else math.inf,
+        overlap=matched / max(int(np.count_nonzero(~match.silenced)), 1),
+        matched=matched,
+        mapped=int(np.count_nonzero((match.slots >= 0) & ~match.silenced)),
+    )
 
 
-def _fixed_clusters_facing(patches: Patches, match: Match) -> int:
+def _unmatched_landmarks(patches: Patches, match: Match, witnesses: Array) -> int:
+    if witnesses.sum() > MAX_CHANCE_WITNESSES:
+        return 0
     facing = np.abs(patches.normals @ (match.directions[0] @ match.pose.rotation)) > FACING
-    clusters = patches.clusters[facing & ~patches.movable & (patches.clusters >= 0)]
+    facing &= ~patches.movable & (patches.clusters >= 0)
+    clusters = patches.clusters[facing]
+    if np.count_nonzero(match.weights[facing]) > MAX_CHANCE_SHARE * len(clusters):
+        return 0
     return int(np.count_nonzero(np.bincount(clusters) >= 2 * MIN_PATCHES))
 
 
-def _feature_information(match: Match, patches: Patches, shapes: Shapes, faces: Array) -> Array:
-    """From the matched ground, structural clusters and vertical clusters, in map axes."""
-    size = 1 << (len(patches) + 1).bit_length()
-    surfaces, hits = np.zeros((size, PULL)), np.zeros(len(shapes.kinds), np.int64)
-    count = _sum_surfaces(
-        patches.points,
-        patches.clusters,
-        shapes.kinds,
-        faces,
-        match.jacobians,
-        match.weights,
-        np.full((size, 2), -1),
-        surfaces,
-        hits,
-    )
-    normals = surfaces[:count][surfaces[:count, COUNT] >= MIN_PATCHES, NORMAL:]
-    normals /= np.sqrt((normals * normals).sum(axis=1, keepdims=True)) + 1e-12
-    poles = (shapes.kinds == VERTICAL) & (hits >= MIN_PATCHES)
-    return shape_information(normals, shapes.axes[poles] @ match.pose.rotation.T)
-
-
 @kernel
-def _assign_faces(
-    points: Array, clusters: Array, directions: Array, jacobians: Array, total: int, faces: Array
-) -> None:
-    for i in range(len(points)):
-        x, y, z = take(points[i], 0)
-        sector = (x > 0) + 2 * (y > 0) + 4 * (abs(x) > abs(y)) + 8 * (x * x + y * y + z * z > NEAR_GROUND**2)
+def _assign_sides(jacobians: Array, directions: Array, sides: Array) -> None:
+    """Which of the three directions each patch faces most, and which way."""
+    for i in range(len(sides)):
         side, best = 0, -1.0
         for k in range(3):
             facing = dot(take(jacobians[i], 0), take(directions[k], 0))
             side += (2 * k + (facing > 0.0) - side) * (abs(facing) > best)
             best = max(best, abs(facing))
-        faces[i] = FACES * clusters[i] + side if clusters[i] >= 0 else total - GROUND_SECTORS + sector
+        sides[i] = side
 
 
 @kernel
 def _sum_faces(
-    faces: Array, jacobians: Array, residuals: Array, weights: Array, sums: Array
-) -> tuple[int, float]:
-    """Also returns the number of matched patches and the sum of their squared residuals."""
-    matched, squares = 0, 0.0
-    for i in range(len(faces)):
-        if weights[i] > 0.0:
-            matched, squares, face = matched + 1, squares + residuals[i] ** 2, np.uint32(faces[i])
-            sums[face, COUNT] += 1.0
-            for axis in range(3):
-                sums[face, NORMAL + axis] += jacobians[i, axis]
-            for row in range(6):
-                sums[face, PULL + row] += weights[i] * residuals[i] * jacobians[i, row]
-    return matched, squares
-
-
-@kernel
-def _hear_witnesses(sums: Array, movable: Array, directions: Array, scatter: Array, witnesses: Array) -> None:
-    """Add up the scatter of the faces' pulls on the pose, and the faces that look along each direction."""
-    for face in range(len(sums)):
-        count, cluster = sums[face, COUNT], face // FACES
-        for row in range(6 if count else 0):
-            for column in range(6):
-                scatter[row, column] += sums[face, PULL + row] * sums[face, PULL + column]
-        for k in range(3 if count >= MIN_PATCHES else 0):
-            if abs(dot(take(sums[face], NORMAL), take(directions[k], 0))) > FACING * count:
-                witnesses[k, int(cluster < len(movable) and movable[cluster])] += 1.0
-
-
-@kernel
-def _sum_surfaces(
     points: Array,
     clusters: Array,
-    kinds: Array,
-    faces: Array,
+    movable: Array,
+    sides: Array,
     jacobians: Array,
     weights: Array,
-    table: Array,
-    surfaces: Array,
-    hits: Array,
-) -> int:
-    """Sum the normals by face and tile, through a hash ``table``, and count each cluster's matches."""
-    count = 0
+    faces: Array,
+) -> None:
+    """The ground's sectors come first, then the specks, as one cluster, and then the clusters."""
     for i in range(len(points)):
-        if weights[i] > 0.0 and clusters[i] >= 0:
-            hits[clusters[i]] += 1
-        if weights[i] == 0.0 or (clusters[i] >= 0 and kinds[clusters[i]] != STRUCTURAL):
-            continue
-        key = faces[i] + GROUND_SECTORS if clusters[i] >= 0 else 0
-        for axis in range(3):
-            key = 1021 * key + (np.int64(np.floor(points[i, axis] / TILE + 0.5)) & 255)
-        at = (key * 40503 >> 4) & (len(table) - 1)
-        while table[at, 0] != key and table[at, 0] >= 0:
-            at = (at + 1) & (len(table) - 1)
-        if table[at, 0] < 0:
-            table[at, 0], table[at, 1], count = key, count, count + 1
-        surfaces[table[at, 1], COUNT] += 1.0
-        for axis in range(3):
-            surfaces[table[at, 1], NORMAL + axis] += jacobians[i, axis]
-    return count
+        if weights[i] > 0.0:
+            face = GROUND_SECTORS + FACES * (clusters[i] + 1) + sides[i]
+            if clusters[i] < 0 and not movable[i]:
+                x, y, z = take(points[i], 0)
+                face = (
+                    (x > 0)
+                    + 2 * (y > 0)
+                    + 4 * (abs(x) > abs(y))
+                    + 8 * (x * x + y * y + z * z > NEAR_GROUND**2)
+                )
+            faces[face, COUNT] += 1.0
+            faces[face, MOVABLE] = movable[i]
+            for axis in range(3):
+                faces[face, NORMAL + axis] += jacobians[i, axis]
+
+
+@kernel
+def _count_witnesses(faces: Array, directions: Array, witnesses: Array) -> None:
+    for face in faces:
+        for k in range(3 if face[COUNT] >= MIN_PATCHES else 0):
+            if abs(dot(take(face, NORMAL), take(directions[k], 0))) > FACING * face[COUNT]:
+                witnesses[k, int(face[MOVABLE])] += (
+                    1.0 if face[MOVABLE] else min(face[COUNT] / FULL_FACE, 1.0)
+                )
+
+
+@kernel
+def _sum_blocks(
+    tiles: Array, sides: Array, jacobians: Array, residuals: Array, weights: Array, blocks: Array, H: Array
+) -> float:
+    """Sum the blocks and H apart for each direction that patches face. Returns sum(w r^2)."""
+    squares = 0.0
+    for i in range(len(tiles)):
+        if weights[i] > 0.0:
+            key, k, root = sides[i] % 2, np.uint32(sides[i] // 2), math.sqrt(weights[i])
+            for axis in range(3):
+                key = 1021 * key + np.int64(np.floor(tiles[i, axis] + 0.5))
+            at = np.uint32((key * 40503 >> 4) & (BLOCKS - 1))
+            squares += weights[i] * residuals[i] ** 2
+            blocks[k, at, COUNT] += 1.0
+            blocks[k, at, RESIDUAL] += root * residuals[i]
+            blocks[k, at, SQUARES] += weights[i] * residuals[i] ** 2
+            for row in range(6):
+                weighted = weights[i] * jacobians[i, row]
+                blocks[k, at, PULL + row] += weighted * residuals[i]
+                blocks[k, at, LEVERAGE + row] += root * jacobians[i, row]
+                for column in range(6):
+                    H[k, row, column] += weighted * jacobians[i, column]
+    return squares
+
+
+@kernel
+def _add_scatter(blocks: Array, H: Array, S: Array) -> None:
+    """Add the part of S from the patches that face one direction. The priors count where they are few."""
+    count = filled = squares = means = 0.0
+    for k in range(len(blocks)):
+        if blocks[k, COUNT]:
+            count, filled, squares = count + blocks[k, COUNT], filled + 1.0, squares + blocks[k, SQUARES]
+            means += blocks[k, RESIDUAL] ** 2 / blocks[k, COUNT]
+    p = (squares + PRIOR_PATCHES) / (count + PRIOR_PATCHES)
+    b = (
+        SHARED_WEIGHT * max(means - filled * p, 0.0) / max(count - filled, 1.0)
+        + PRIOR_SHARED / (filled + 1.0) ** 2
+    )
+    add_block(S, 0, 0, H, 0.5 * p)
+    for k in range(len(blocks)):
+        for row in range(6 if blocks[k, COUNT] else 0):
+            for column in range(6):
+                S[row, column] += 0.5 * blocks[k, PULL + row] * blocks[k, PULL + column]
+                S[row, column] += b * blocks[k, LEVERAGE + row] * blocks[k, LEVERAGE + column]

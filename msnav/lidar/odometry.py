@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import time
 from collections import Counter, deque
 from dataclasses import dataclass, replace
@@ -15,7 +16,9 @@ from msnav.core.measurements import ImuSample, OdometryUpdate, Scan
 from msnav.errors import InputError
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
-from msnav.lidar.dead_reckoning import MAX_INTERVAL, ImuHistory
+from msnav.ins.mechanization import GAP
+from msnav.ins.settings import ImuSettings
+from msnav.lidar.prediction import ImuHistory
 from msnav.lidar.segmentation import label_scan
 from msnav.lidar.settings import LidarSettings
 from msnav.lidar.tracker import Tracker
@@ -23,6 +26,26 @@ from msnav.lidar.tracker import Tracker
 MAX_WAITING = 32  # scans
 MAX_SWEEP = 1.0  # s from a scan's stamp; point times beyond it are not believed
 MAX_STALE = 5  # scans in a row from before the last one, after which it is that one's stamp that was wrong
+
+# A count, the value at which it is warned of, and the warning.
+_WARNINGS = {
+    "lidar.bad_point_times": (1, "Scans have no usable point times, so deskew is off for them."),
+    "lidar.without_imu": (
+        2,  # a recording may well end within its last sweep
+        "No IMU samples cover some scans, so their motion is predicted at constant velocity. "
+        "If that lasts, check that the IMU and the LiDAR share a clock.",
+    ),
+    "lidar.lost": (
+        1,
+        "The LiDAR lost track: its scans stopped fitting the predicted motion, so it sought its speed again. "
+        "lidar.tum may have slipped there. If that is frequent, check lidar.body_from_lidar and the clocks.",
+    ),
+    "lidar.scene_moves": (
+        30,  # it takes a ride of some length to matter
+        "The IMU felt a motion that the LiDAR's surroundings shared, as in a lift. For that time the LiDAR "
+        "gave no speed in that direction, and lidar.tum leaves the ride out.",
+    ),
+}
 
 _log = logging.getLogger("msnav.lidar")
 
@@ -52,21 +75,26 @@ class _Waiting:
 class LidarOdometry:
     """An update's pose is that of the body at its stamp, the middle of the sweep, relative to the first."""
 
-    def __init__(self, settings: LidarSettings) -> None:
+    def __init__(self, settings: LidarSettings, imu: ImuSettings | None) -> None:
+        """``imu`` is None where there is no IMU. Scans then do not wait for one."""
         self.counts: Counter[str] = Counter()
         self.seconds = 0.0  # of wall time spent on scans
         self._settings = settings
-        self._imu = ImuHistory()
-        self._tracker = Tracker(settings, self._imu, self.counts)
+        self._imu, self._has_imu = ImuHistory(), imu is not None
+        self._tracker = Tracker(settings, imu, self._imu, self.counts)
         self._waiting: deque[_Waiting] = deque()
         self._previous: _Waiting | None = None
         self._stale = 0
+        self._unsaid = list(_WARNINGS)
         self._is_3d = False
 
     def push(self, measurement: ImuSample | Scan) -> list[OdometryUpdate]:
         """A scan waits until the IMU covers it, or until later scans show that the IMU has a gap."""
         if isinstance(measurement, ImuSample):
-            self._imu.add(measurement)
+            if self._has_imu and math.isfinite(
+                sum(measurement.angular_rate.tolist() + measurement.specific_force.tolist())
+            ):
+                self._imu.add(measurement)
         else:
             began = time.perf_counter()
             self._admit(measurement)
@@ -82,9 +110,9 @@ class LidarOdometry:
 
     def segmented(self) -> SegmentedScan | None:
         """The latest scan, labelled."""
-        if self._tracker.latest is None or self._tracker.stamp is None:
+        if self._tracker.latest is None or self._tracker.motion.stamp is None:
             return None
-        return replace(label_scan(*self._tracker.latest, self._settings), stamp=self._tracker.stamp)
+        return replace(label_scan(*self._tracker.latest, self._settings), stamp=self._tracker.motion.stamp)
 
     def _admit(self, scan: Scan) -> None:
         scan = replace(
@@ -113,34 +141,27 @@ class LidarOdometry:
                 )
             if abs(start) <= MAX_SWEEP:
                 return _Waiting.spanning(scan, start, end)
-        if len(scan.points):
-            self._count_and_warn(
-                "not_deskewed", "Scans have no usable point times, so deskew is off for them."
-            )
+        if len(scan.points):  # with no times at all, the reader has said why, unless that was on purpose
+            self.counts.update(["lidar.not_deskewed"] + ["lidar.bad_point_times"] * (scan.times is not None))
         return _Waiting(replace(scan, times=None))
 
     def _is_due(self, waiting: _Waiting) -> bool:
-        if self._imu.covers(waiting.last) or len(self._waiting) > MAX_WAITING:
+        last = waiting.last + self._tracker.motion.clock_offset
+        if not self._has_imu or self._imu.covers(last) or len(self._waiting) > MAX_WAITING:
             return True
-        return abs(self._waiting[-1].middle - waiting.middle) > MAX_INTERVAL * SECOND
+        return abs(self._waiting[-1].middle - waiting.middle) > GAP
 
     def _process(self, waiting: _Waiting) -> OdometryUpdate:
         began = time.perf_counter()
         update = self._tracker.process(waiting.scan, waiting.middle, waiting.half)
         self.counts["lidar.scans"] += 1
-        if update.valid and self._tracker.blind:
-            self._count_and_warn(
-                "without_imu",
-                "No IMU samples cover some scans, so their motion is predicted at constant velocity. "
-                "If that lasts, check that the IMU and the LiDAR share a clock.",
-            )
+        if update.valid and self._tracker.motion.blind and self._has_imu:
+            self.counts["lidar.without_imu"] += 1
+        for key in [key for key in self._unsaid if self.counts[key] >= _WARNINGS[key][0]]:
+            _log.warning(_WARNINGS[key][1])
+            self._unsaid.remove(key)
         self.seconds += time.perf_counter() - began
         return update
-
-    def _count_and_warn(self, key: str, message: str) -> None:
-        self.counts[f"lidar.{key}"] += 1
-        if self.counts[f"lidar.{key}"] == 1:
-            _log.warning(message)
 
 
 def _plain(values: Array) -> Array:
@@ -160,12 +181,14 @@ def _check_for_profiler(points: Array) -> bool:
 
 
 def warm_up() -> None:
-    """Compile the kernels, or load them from disk, by tracking two scans of a small room."""
+    """Compile the kernels, or load them from disk, by tracking a few scans of a small room."""
     azimuth, elevation = np.meshgrid(np.linspace(-3.1, 3.1, 180), np.linspace(-0.5, 0.3, 16))
     rays = np.stack((np.cos(azimuth), np.sin(azimuth), np.tan(elevation)), axis=-1).reshape(-1, 3)
     points = rays / np.abs(rays / (7.0, 5.0, 1.5)).max(axis=1, keepdims=True)
-    odometry = LidarOdometry(LidarSettings())
+    times, odometry = azimuth.ravel() / 62.0, LidarOdometry(LidarSettings(), ImuSettings())
     for tick in range(4):
         odometry.push(ImuSample(tick * SECOND // 10, np.zeros(3), np.array((0.0, 0.0, 9.8))))
     for tick in (1, 2):
-        odometry.push(Scan(tick * SECOND // 10, points, azimuth.ravel() / 62.0))
+        odometry.push(Scan(tick * SECOND // 10, points, times))
+    loose = np.arange(len(points)) ** 2 % 7 < 2  # and one with no rows, and with no IMU
+    LidarOdometry(LidarSettings(), None).push(Scan(0, points[loose], times[loose]))

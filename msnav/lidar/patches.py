@@ -15,8 +15,10 @@ from msnav.geometry.algebra import Vec, cross, dot, plus, store, take
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
 from msnav.lidar.features import EDGE, POST
+from msnav.lidar.neighbourhoods import fit_neighbourhoods
 from msnav.lidar.segmentation import Segmentation
 
+MIN_FILL = 0.8  # of the range image, under which a pattern has no rows
 LENGTH = 0.35  # m of a row in one patch
 GROUND_LENGTH = 0.7
 MAX_PIXELS = 24
@@ -41,13 +43,14 @@ class Patches:
     times: Array  # (k,) seconds from mid-sweep
     clusters: Array  # (k,) int32; -1 for ground
     movable: Array  # (k,) bool: on something that could be a vehicle or a person
+    scale: float  # of their size, against that in a street
 
     def __len__(self) -> int:
         return len(self.times)
 
     def select(self, which: Array) -> Patches:
-        columns = self.points, self.normals, self.times, self.clusters, self.movable
-        return Patches(*(column[which] for column in columns))
+        points, normals, times = self.points[which], self.normals[which], self.times[which]
+        return Patches(points, normals, times, self.clusters[which], self.movable[which], self.scale)
 
     def reskewed(self, velocity: Array, angular_rate: Array) -> Patches:
         """As if deskewed with this much more velocity and angular rate, both in body axes."""
@@ -58,19 +61,38 @@ class Patches:
 
 def select_patches(parts: Segmentation) -> Patches:
     """Sample the ground, the clusters away from their edges, and posts, even those of dropped clusters."""
+    if parts.image.fill < MIN_FILL:
+        return _from_neighbourhoods(parts)
     image, clusters, below = parts.image, parts.clusters, parts.clusters.joined_below
-    roles = np.empty(len(image), np.uint8)
+    roles, scale = np.empty(len(image), np.uint8), parts.extent.scale
     _assign_roles(parts.ground, clusters.numbers, np.append(clusters.dropped, True), parts.marks, roles)
     above, stretches = np.full(len(image), -1, np.int32), np.empty((len(image), 3), np.int32)
     count = _cut_rows(
-        parts.points, roles, clusters.joined_left, below, np.empty(len(image), np.float32), above, stretches
+        parts.points,
+        roles,
+        clusters.joined_left,
+        below,
+        scale,
+        np.empty(len(image), np.float32),
+        above,
+        stretches,
     )
     stretches, (points, normals) = stretches[:count], np.zeros((2, count, 3))
     middles = stretches[:, MIDDLE]
     numbers = clusters.numbers[middles]
     movable = np.append(parts.shapes.movable, False)[numbers]
 
-    _fit_patches(parts.points, stretches, below, above, roles, parts.sweep.origin, points, normals)
+    _fit_patches(
+        parts.points,
+        stretches,
+        below,
+        above,
+        roles,
+        parts.sweep.origin,
+        scale * NORMAL_REACH,
+        points,
+        normals,
+    )
     lone = np.flatnonzero((numbers >= 0) & ~movable & (below[middles] < 0) & (above[middles] < 0))
     _fit_rails(
         parts.points, stretches, lone, image.below, image.ranges, parts.sweep.origin, parts.up, normals
@@ -82,7 +104,16 @@ def select_patches(parts: Segmentation) -> Patches:
     times = np.fmin(
         np.fmax(_mean_times(parts.times, stretches, kept, np.empty(len(kept))), start), end
     ) - 0.5 * (start + end)
-    return Patches(points[: len(kept)], normals[: len(kept)], times, numbers[kept], movable[kept])
+    return Patches(points[: len(kept)], normals[: len(kept)], times, numbers[kept], movable[kept], scale)
+
+
+def _from_neighbourhoods(parts: Segmentation) -> Patches:
+    pixels, normals = fit_neighbourhoods(parts)
+    numbers, ground = parts.clusters.numbers[pixels], parts.ground[pixels]
+    movable = np.append(parts.shapes.movable, True)[numbers] & ~ground
+    start, end = parts.sweep.start, parts.sweep.end
+    times = np.fmin(np.fmax(parts.times[pixels].astype(float), start), end) - 0.5 * (start + end)
+    return Patches(parts.points[pixels].astype(float), normals, times, numbers, movable, parts.extent.scale)
 
 
 @kernel
@@ -107,7 +138,14 @@ def _assign_roles(ground: Array, numbers: Array, dropped: Array, marks: Array, r
 
 @kernel
 def _cut_rows(
-    points: Array, roles: Array, joined: Array, below: Array, climbed: Array, above: Array, stretches: Array
+    points: Array,
+    roles: Array,
+    joined: Array,
+    below: Array,
+    scale: float,
+    climbed: Array,
+    above: Array,
+    stretches: Array,
 ) -> int:
     """Cut the rows into stretches, skipping those just above one that was taken. Also fills ``above``.
 
@@ -116,7 +154,7 @@ def _cut_rows(
     count, first, size = 0, 0, len(roles)
     while first < size:
         last, role = first, roles[first]
-        limit = (LENGTH if role == _FACE else GROUND_LENGTH) ** 2
+        limit = (scale * (LENGTH if role == _FACE else GROUND_LENGTH)) ** 2
         end = min(size - 1, first + MAX_PIXELS) if role != _UNUSED else first
         while last < end and joined[np.uint32(last + 1)] and roles[np.uint32(last + 1)] == role:
             last += 1
@@ -125,7 +163,7 @@ def _cut_rows(
         middle, rise = (first + last) // 2, 1e3
         if role != _UNUSED and below[middle] >= 0:
             rise = climbed[below[middle]] + math.sqrt(_squared_distance(points, middle, below[middle]))
-        if role != _UNUSED and rise > (2.0 * ROW_SPACING if role == _GROUND else ROW_SPACING):
+        if role != _UNUSED and rise > scale * (2.0 * ROW_SPACING if role == _GROUND else ROW_SPACING):
             stretches[count, FIRST], stretches[count, MIDDLE], stretches[count, LAST] = first, middle, last
             count, rise = count + 1, 0.0
         for i in range(np.uint32(first), np.uint32(last + 1)):
@@ -137,11 +175,11 @@ def _cut_rows(
 
 
 @kernel
-def _walk(points: Array, links: Array, start: int) -> int:
-    """The pixel NORMAL_REACH along a column, or the last one on the surface."""
+def _walk(points: Array, links: Array, start: int, reach: float) -> int:
+    """The pixel ``reach`` along a column, or the last one on the surface."""
     pixel = start
     for _ in range(MAX_ROW_STEPS):
-        if links[pixel] < 0 or _squared_distance(points, start, pixel) > NORMAL_REACH**2:
+        if links[pixel] < 0 or _squared_distance(points, start, pixel) > reach**2:
             break
         pixel = int(links[pixel])
     return pixel
@@ -155,6 +193,7 @@ def _fit_patches(
     above: Array,
     roles: Array,
     origin: Array,
+    reach: float,
     centres: Array,
     normals: Array,
 ) -> None:
@@ -172,11 +211,11 @@ def _fit_patches(
         centres[k, 0], centres[k, 1], centres[k, 2] = x * share, y * share, z * share
         sensor = (origin[0] - x * share, origin[1] - y * share, origin[2] - z * share)
 
-        low, mid, high = _walk(points, below, middle), middle, _walk(points, above, middle)
+        low, mid, high = _walk(points, below, middle, reach), middle, _walk(points, above, middle, reach)
         if low == middle:  # at a rim, the three points of the flatness test lie to one side
-            mid, high = high, _walk(points, above, high)
+            mid, high = high, _walk(points, above, high, reach)
         elif high == middle:
-            low, mid = _walk(points, below, low), low
+            low, mid = _walk(points, below, low, reach), low
         column, row = _between(points, low, high), _between(points, first, last)
         if roles[middle] == _POST:  # the side of a post that is seen faces the sensor
             if mid in (low, high) or roles[low] != _POST or roles[mid] != _POST or roles[high] != _POST:

@@ -31,6 +31,7 @@ class RangeImage:
     points: Array  # (m, 3) float32 in the LiDAR's frame, as measured
     ranges: Array  # (m,) float32
     source: Array  # (m,) int32 index into the scan
+    cells: Array  # (m,) int32: row x columns + column
     counts: Array  # (m,) int32 points of the scan in the cell
     left: Array  # (m,) int32 neighbouring pixel, or -1. It is the previous pixel but at the start of a row
     below: Array  # (m,) int32 neighbouring pixel, or -1
@@ -40,17 +41,23 @@ class RangeImage:
     def __len__(self) -> int:
         return len(self.ranges)
 
+    @property
+    def fill(self) -> float:
+        """The share of the pixels whose next cell is filled too."""
+        return float(np.count_nonzero(np.diff(self.cells) == 1) / max(len(self), 1))
+
 
 def project(points: Array, min_range: float, max_range: float) -> RangeImage:
     """Build the range image of (n, 3) float32 points. NaN points and those out of range are left out."""
     ranges, cells, rows, columns = _cells(points, min_range, max_range)
     grid = np.zeros((rows * columns, 2), np.int32)
     size = _fill(cells, ranges, grid)
-    source, counts, left, below = np.empty((4, size), np.int32)
+    source, filled, counts, left, below = np.empty((5, size), np.int32)
     image = RangeImage(
         np.empty((size, 3), f32),
         np.empty(size, f32),
         source,
+        filled,
         counts,
         left,
         below,
@@ -62,6 +69,7 @@ def project(points: Array, min_range: float, max_range: float) -> RangeImage:
         if np.count_nonzero((left | below) >= 0) >= MIN_LINKED * size:
             break
     _gather(points, ranges, source, image.points, image.ranges)
+    cells.take(source, out=filled, mode="clip")
     return image
 
 
@@ -69,7 +77,7 @@ def pixel_of_each_point(points: Array, min_range: float, max_range: float, image
     """For each point of the scan that gave ``image``, the pixel that stands for it, or -1."""
     ranges, cells, rows, columns = _cells(points, min_range, max_range)
     pixel_of_cell = np.full(rows * columns + 1, -1, np.int32)
-    pixel_of_cell[cells[image.source]] = np.arange(len(image))
+    pixel_of_cell[image.cells] = np.arange(len(image))
     pixels = pixel_of_cell[cells]
     if len(image):
         pixels[image.ranges[pixels] < NEARER * ranges] = -1

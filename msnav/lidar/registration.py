@@ -34,12 +34,14 @@ WEAK_SHARE = 0.1  # of all information on position, under which a direction is w
 class Match:
     pose: Pose  # map from body
     information: Array  # (6, 6) from the scan alone, as if its pairs were independent
+    pull: Array  # (6,) that information times the correction that the scan alone makes to the prediction
     leak: Array  # (6, 3) how the normal equations would change with a shift along the weak directions
     directions: Array  # (3, 3) rows: the principal directions of position, weakest first
     jacobians: Array  # (k, 6) of each patch's residual
     residuals: Array  # (k,) m; NaN where a patch has no surfel
     weights: Array  # (k,) 1/m2; zero where it has none or was trimmed
     slots: Array  # (k,) each patch's surfel in the map
+    silenced: Array  # (k,) bool: it faces a direction that was ignored
 
 
 def register(
@@ -58,7 +60,8 @@ def register(
     variances = covariance.diagonal()
     slack = 3.0 * math.sqrt(variances[:3].max() + LEVER**2 * variances[3:].max())
     slack = min(max(slack, MIN_SLACK), MAX_SLACK if start is None else 0.3 * MAX_SLACK)
-    pose, moved = start or predicted, math.inf
+    pose, moved, silenced = start or predicted, math.inf, np.zeros(len(patches), np.bool_)
+    muted = 0 if ignored is None else len(ignored)
     if ignored is not None:
         prior[:3, :3] += ignored.T @ ignored / CONVERGED**2
         pose = Pose(
@@ -69,21 +72,34 @@ def register(
         if moved > REMATCH:
             (slots, planes), moved = surfels.nearest(patches, pose, slack), 0.0
             if ignored is not None:
-                planes[np.linalg.norm(planes[:, :3] @ ignored.T, axis=1) >= MIN_FACING, 4] = np.inf
+                silenced = (np.linalg.norm(planes[:, :3] @ ignored.T, axis=1) >= MIN_FACING) & (slots >= 0)
+                planes[silenced, 4] = np.inf
         scatter = _weigh(patches.points, planes, pose.rotation, pose.translation, slack, residuals, weights)
         strengths, vectors = np.linalg.eigh(scatter)
         directions = vectors.T.copy()
-        weak = directions[: np.count_nonzero(strengths < WEAK_SHARE * strengths.sum())]
+        weak = directions[: max(np.count_nonzero(strengths < WEAK_SHARE * strengths.sum()), muted)]
         information, gradient, leak = _linearize(
-            patches.points, planes, pose.rotation, weak, residuals, weights, jacobians
+            patches.points, planes, pose.rotation, weak, muted, residuals, weights, jacobians
         )
-        step = -np.linalg.solve(information + prior, gradient + prior @ difference(pose, predicted))
+        correction = difference(pose, predicted)
+        step = -np.linalg.solve(information + prior, gradient + prior @ correction)
         pose = Pose(rotations.from_rotvec(step[3:]) @ pose.rotation, pose.translation + step[:3])
         size = math.sqrt(step[:3] @ step[:3] + LEVER**2 * (step[3:] @ step[3:]))
         if size < CONVERGED and slack < MIN_SLACK:
             break
         moved, slack = moved + size, max(SHRINK * slack, min(slack, size))
-    return Match(pose, information, leak, directions, jacobians, residuals, weights, slots)
+    return Match(
+        pose,
+        information,
+        information @ correction - gradient,
+        leak,
+        directions,
+        jacobians,
+        residuals,
+        weights,
+        slots,
+        silenced,
+    )
 
 
 def difference(pose: Pose, reference: Pose) -> Array:
@@ -143,6 +159,7 @@ def _linearize(
     planes: Array,
     rotation: Array,
     weak: Array,
+    muted: int,
     residuals: Array,
     weights: Array,
     jacobians: Array,
@@ -150,13 +167,14 @@ def _linearize(
     """The normal equations. Only surfaces that really face a weak direction may speak about it.
 
     Otherwise the noise in thousands of normals on a tunnel's walls adds up to a false grip along the tunnel.
+    None may speak about the first ``muted`` ones.
     """
     information, gradient, leak = np.zeros((6, 6)), np.zeros(6), np.zeros((6, 3))
     for i in range(len(points)):
         a, b, c = planes[i, 0], planes[i, 1], planes[i, 2]
         for k in range(len(weak)):
             facing = a * weak[k, 0] + b * weak[k, 1] + c * weak[k, 2]
-            facing = facing if abs(facing) < MIN_FACING else 0.0
+            facing = facing if abs(facing) < MIN_FACING or k < muted else 0.0
             a, b, c = a - facing * weak[k, 0], b - facing * weak[k, 1], c - facing * weak[k, 2]
         jacobian = (a, b, c, *cross(_rotate(rotation, points, i), (a, b, c)))
         for row in range(6):

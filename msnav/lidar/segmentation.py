@@ -11,6 +11,7 @@ from msnav.core.measurements import Scan
 from msnav.geometry.arrays import Array
 from msnav.lidar.clusters import Clusters, cluster
 from msnav.lidar.deskew import Sweep, deskew
+from msnav.lidar.extent import Extent
 from msnav.lidar.features import DROPPED, GROUND, Shapes, classify, mark_points
 from msnav.lidar.ground import segment_ground
 from msnav.lidar.range_image import RangeImage, pixel_of_each_point, project
@@ -23,6 +24,7 @@ MAX_COORDINATE = 1e4  # m; beyond it a point is a driver's mark for "no return"
 class Segmentation:
     """Arrays of length m have one entry for each pixel of ``image``."""
 
+    extent: Extent
     image: RangeImage
     sweep: Sweep
     up: Array  # (3,) in the body frame
@@ -36,20 +38,21 @@ class Segmentation:
 
 def segment(scan: Scan, sweep: Sweep, up: Array, settings: LidarSettings) -> Segmentation:
     """Deskew a scan, find its ground, and cluster and classify the rest. ``up`` may be 20 degrees off."""
-    image = project(scan.points, settings.min_range_m, settings.max_range_m)
+    extent = Extent.of(scan.points, settings)
+    image = project(scan.points, extent.min_range, settings.max_range_m)
     times = np.zeros(len(image), np.float32) if scan.times is None else scan.times.take(image.source)
     points = deskew(image.points, times, sweep)
     ground = segment_ground(points, sweep.origin, up)
     clusters = cluster(image, ground)
-    marks = mark_points(image, points, sweep.axes[:2], clusters)
-    shapes = classify(points, clusters, marks, up)
-    return Segmentation(image, sweep, up, times, points, ground, clusters, marks, shapes)
+    marks = mark_points(image, points, sweep.axes[:2], clusters, extent.scale)
+    shapes = classify(points, clusters, marks, up, extent.room)
+    return Segmentation(extent, image, sweep, up, times, points, ground, clusters, marks, shapes)
 
 
 def label_scan(scan: Scan, parts: Segmentation, settings: LidarSettings) -> SegmentedScan:
     """Carry a segmentation from the pixels back to the scan's finite, non-zero points, in their order."""
     real = (np.abs(scan.points) < MAX_COORDINATE).all(axis=1) & scan.points.any(axis=1)
-    pixels = pixel_of_each_point(scan.points, settings.min_range_m, settings.max_range_m, parts.image)[real]
+    pixels = pixel_of_each_point(scan.points, parts.extent.min_range, settings.max_range_m, parts.image)[real]
     points = deskew(scan.points, scan.times, parts.sweep)[real]
     numbers = np.append(parts.clusters.numbers, np.int32(-1))[pixels]
     labels = np.append(parts.shapes.kinds, np.uint8(DROPPED))[numbers]

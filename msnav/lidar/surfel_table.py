@@ -16,17 +16,19 @@ from msnav.cloud.planes import plane_normal
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
 
-FINE, COARSE = 0, 1
-WIDTHS = (1.0, 3.0)  # m across a fine and a coarse cell
-DEPTH = 0.5  # m along the axis that it faces
+# A scan uses two levels in a row, a fine and a coarse one: the first two in a small space, or the last two.
+WIDTHS = (0.4, 1.0, 3.0)  # m across a cell
+DEPTHS = (0.25, 0.5, 0.5)  # m along the axis that it faces
 BUCKET_BITS = 14
 WAYS = 4
-MERGE_DISTANCE = 0.15  # m from a surfel's plane
+MERGE_DISTANCE = 0.3  # depths from a surfel's plane
 MIN_ALIGNMENT = 0.7  # the cosine between a patch's normal and its surfel's
 NORMAL_PRIOR = 0.02  # m2 of spread that the patches' own normals count for against the fit to their centres
-SURFACE_VARIANCES = (0.02**2, 0.03**2)  # m2 that no fit removes, fine and coarse
+SURFACE_VARIANCES = (0.015**2, 0.02**2, 0.03**2)  # m2 that no fit removes
 YOUNG_VARIANCE = 0.04**2  # m2, shared out among a surfel's patches
 THICKNESS_WEIGHT = 4.0  # a surfel that is not flat errs alike for all the patches on it
+# What could be a vehicle counts once it has been seen in one place by so many scans, none far from the next.
+CONFIRMATIONS, MAX_ABSENCE = 3, 2
 
 KEY, LAST_SEEN = 0, 1  # rows of a bucket
 NORMAL, OFFSET, VARIANCE, SCANS, LEVEL = 0, 3, 4, 5, 6  # columns of `planes`
@@ -40,11 +42,11 @@ def _cell(placed: Array, i: int, level: int) -> tuple[int, float]:
     a, b, c = abs(placed[i, 3]), abs(placed[i, 4]), abs(placed[i, 5])
     axis = np.int64(b >= a)
     axis += (2 - axis) * (c >= max(a, b))
-    scale = 1.0 / WIDTHS[FINE] if level == FINE else 1.0 / WIDTHS[COARSE]
+    scale = 1.0 / WIDTHS[level]
     u = np.int64(np.floor(placed[i, np.uint8(axis == 0)] * scale)) & _MASK
     v = np.int64(np.floor(placed[i, np.uint8(2 - (axis == 2))] * scale)) & _MASK
     face = 8 * level + 2 * axis + (placed[i, np.uint8(3 + axis)] > 0.0)
-    return (face << 57) | (u << 38) | (v << 19), placed[i, np.uint8(axis)] / DEPTH
+    return (face << 57) | (u << 38) | (v << 19), placed[i, np.uint8(axis)] / DEPTHS[level]
 
 
 @kernel
@@ -73,7 +75,14 @@ def _distance(planes: Array, slot: int, placed: Array, i: int) -> float:
 
 @kernel
 def find(
-    buckets: Array, planes: Array, oldest: int, placed: Array, reach: int, candidates: Array, slots: Array
+    buckets: Array,
+    planes: Array,
+    oldest: int,
+    placed: Array,
+    fine: int,
+    reach: int,
+    candidates: Array,
+    slots: Array,
 ) -> None:
     """Each patch's nearest fine surfel, or else its nearest coarse one, or -1.
 
@@ -82,7 +91,7 @@ def find(
     """
     for i in range(len(placed)):
         slots[i] = -1
-    for level in range(2):
+    for level in range(fine, fine + 2):
         for i in range(len(placed)):
             if slots[i] < 0:
                 column, depth = _cell(placed, i, level)
@@ -117,6 +126,7 @@ def merge(
     oldest: int,
     scan: int,
     placed: Array,
+    fine: int,
     slots: Array,
     touched: Array,
 ) -> int:
@@ -126,13 +136,13 @@ def merge(
     """
     count = 0
     for i in range(len(placed)):  # these come first, as that shields their surfels from eviction
-        if _distance(planes, slots[i], placed, i) < MERGE_DISTANCE:
+        if _distance(planes, slots[i], placed, i) < MERGE_DISTANCE * DEPTHS[fine]:
             count = _add(buckets, planes, moments, scan, slots[i], placed, i, touched, count)
-            slots[i] = 0 if planes[slots[i], LEVEL] == FINE else 1
+            slots[i] = 0 if planes[slots[i], LEVEL] == fine else 1
         else:
-            slots[i] = 1 if slots[i] >= 0 and planes[slots[i], LEVEL] == FINE else 2
+            slots[i] = 1 if slots[i] >= 0 and planes[slots[i], LEVEL] == fine else 2
     for i in range(len(placed)):
-        for level in range(slots[i]):
+        for level in range(fine, fine + slots[i]):
             column, depth = _cell(placed, i, level)
             slot = _claim(buckets, planes, moments, oldest, scan, column | (math.floor(depth) & _MASK))
             if slot >= 0:
@@ -174,7 +184,10 @@ def _add(
 ) -> int:
     """Welford's update, which keeps its precision far from the origin."""
     at = np.uint32(slot)
-    first = buckets[at // WAYS, LAST_SEEN, at % WAYS] != scan
+    gap = scan - buckets[at // WAYS, LAST_SEEN, at % WAYS]
+    first = gap != 0
+    if gap > MAX_ABSENCE and planes[at, SCANS] < CONFIRMATIONS:  # it may be another thing in the same place
+        planes[at, SCANS] = 0.0
     buckets[at // WAYS, LAST_SEEN, at % WAYS], touched[count] = scan, slot
     planes[at, SCANS] += first
     moments[at, COUNT] += 1.0
@@ -200,7 +213,7 @@ def refit(planes: Array, moments: Array, slots: Array) -> None:
         a, b, c = a * scale, b * scale, c * scale
         xx, xy, xz = moments[slot, SCATTER], moments[slot, SCATTER + 1], moments[slot, SCATTER + 2]
         yy, yz, zz = moments[slot, SCATTER + 3], moments[slot, SCATTER + 4], moments[slot, SCATTER + 5]
-        prior = NORMAL_PRIOR * math.sqrt(count)
+        prior = NORMAL_PRIOR * math.sqrt(count) * min(WIDTHS[int(planes[slot, LEVEL])], 1.0)
         x, y, z = plane_normal(
             (
                 xx + prior * (1.0 - a * a),
@@ -213,7 +226,7 @@ def refit(planes: Array, moments: Array, slots: Array) -> None:
             (a, b, c),
         )
         thickness = xx * x * x + yy * y * y + zz * z * z + 2.0 * (xy * x * y + xz * x * z + yz * y * z)
-        floor = SURFACE_VARIANCES[FINE] if planes[slot, LEVEL] == FINE else SURFACE_VARIANCES[COARSE]
+        floor = SURFACE_VARIANCES[int(planes[slot, LEVEL])]
         planes[slot, NORMAL], planes[slot, NORMAL + 1], planes[slot, NORMAL + 2] = x, y, z
         planes[slot, OFFSET] = (
             x * moments[slot, MEAN] + y * moments[slot, MEAN + 1] + z * moments[slot, MEAN + 2]

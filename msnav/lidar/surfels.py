@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from collections import deque
+
 import numpy as np
 
 from msnav.geometry.arrays import Array
@@ -10,8 +13,11 @@ from msnav.geometry.pose import Pose
 from msnav.lidar import surfel_table as table
 from msnav.lidar.patches import Patches
 
-LIFETIME = 100  # scans out of sight; after a loop, older surfels would pull the pose by the drift since
-CONFIRMATIONS = 3  # scans before a surfel counts for what could be a vehicle: a moving one leaves a trail
+# A surfel expires when it has been out of sight for both so many scans and so many metres of travel. After a
+# loop, older surfels would pull the pose by the drift since.
+LIFETIME, LIFE_TRAVEL = 100, 100.0
+MAX_LIFETIME = 3000  # scans
+SMALL_SCALE = 0.6  # of the patches, under which the map's finest level is used
 
 
 class SurfelMap:
@@ -21,6 +27,8 @@ class SurfelMap:
         self._moments = np.full((table.WAYS << table.BUCKET_BITS, 13), 0.0)
         self._scan = 0
         self._first_scan = 0
+        self._position = np.zeros(3)
+        self._travel: deque[float] = deque((0.0,), MAX_LIFETIME)  # m up to each scan that is still in the map
 
     @property
     def scans(self) -> int:
@@ -40,26 +48,54 @@ class SurfelMap:
         touched = np.empty(2 * len(patches) + 1, np.int64)
         placed = _place(patches, pose)
         count = table.merge(
-            self._buckets, self._planes, self._moments, self._oldest, self._scan, placed, slots, touched
+            self._buckets,
+            self._planes,
+            self._moments,
+            self._oldest,
+            self._scan,
+            placed,
+            _fine(patches),
+            slots,
+            touched,
         )
         table.refit(self._planes, self._moments, touched[:count])
         self._scan += 1
+        self._travel.append(self._travel[-1] + math.dist(pose.translation, self._position))
+        self._position = pose.translation
+        while len(self._travel) > LIFETIME and self._travel[-1] - self._travel[0] > LIFE_TRAVEL:
+            self._travel.popleft()
 
     def nearest(self, patches: Patches, pose: Pose, reach: float) -> tuple[Array, Array]:
         """Each patch's slot, and its surfel's normal, offset (normal . point on it) and variance: (k, 5).
 
         The variance is infinite where there is no surfel to use. ``reach`` is how far off the plane to look.
         """
-        cells = int(reach / table.DEPTH + 0.5)
+        cells = int(reach / table.DEPTHS[_fine(patches)] + 0.5)
         slots, planes = np.empty(len(patches), np.int64), np.empty((len(patches), 5))
         candidates = np.empty((len(patches), 2 * cells + 2), np.int32)
-        table.find(self._buckets, self._planes, self._oldest, _place(patches, pose), cells, candidates, slots)
-        table.read(self._planes, slots, patches.movable, min(CONFIRMATIONS, (self.scans + 1) // 2), planes)
+        table.find(
+            self._buckets,
+            self._planes,
+            self._oldest,
+            _place(patches, pose),
+            _fine(patches),
+            cells,
+            candidates,
+            slots,
+        )
+        table.read(
+            self._planes, slots, patches.movable, min(table.CONFIRMATIONS, (self.scans + 1) // 2), planes
+        )
         return slots, planes
 
     @property
     def _oldest(self) -> int:
-        return max(self._first_scan, self._scan - LIFETIME)
+        return max(self._first_scan, self._scan - len(self._travel))
+
+
+def _fine(patches: Patches) -> int:
+    """The finer of the two levels that these patches use."""
+    return int(patches.scale >= SMALL_SCALE)
 
 
 def _place(patches: Patches, pose: Pose) -> Array:

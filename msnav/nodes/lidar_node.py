@@ -21,7 +21,7 @@ _MOST_HELD = {ImuSample: 2000, Scan: 20}  # while the extrinsics are still to co
 class LidarNode(Shell):
     NICENESS = 5
     RUNS_WITHOUT_IMU = True
-    SECTIONS = ("lidar",)
+    SECTIONS = ("lidar", "imu")
     warm_up = staticmethod(odometry.warm_up)
 
     def __init__(self, name: str) -> None:
@@ -46,7 +46,9 @@ class LidarNode(Shell):
             return
         self._held[type(measurement)].append(measurement)
         if not self.decoder.missing("lidar"):
-            self._odometry = odometry.LidarOdometry(self.decoder.resolved().lidar)
+            self._odometry = odometry.LidarOdometry(
+                self.decoder.resolved().lidar, self.settings.imu if self.has_imu else None
+            )
             for held in self._held.values():
                 while held:
                     self._push(held.popleft())

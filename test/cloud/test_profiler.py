@@ -36,7 +36,7 @@ def test_the_commands_agree_about_one_file(tmp_path, thickness, flat):
     times = np.linspace(0, 0.1, len(scan.points))
     said = {
         "inspect": "2D profiler" in inspect_input(bag).report(),
-        "run": refuses(lambda: LidarOdometry(lidar).push(scan)),
+        "run": refuses(lambda: LidarOdometry(lidar, None).push(scan)),
         "mileage": not refuses(lambda: LineCutter(Pose.identity()).push(T0, times, scan.points, None)),
         "adjust": store.store_points([store.Points(times, scan.points)], lidar, 1, tmp_path).kind
         is store.PROFILER,

@@ -7,7 +7,7 @@ from lidar_world import FLOOR, TUNNEL, Drive, spinning
 from msnav.core.measurements import ImuSample, OdometryUpdate
 from msnav.formats.config import load_settings
 from msnav.geometry.pose import Pose
-from msnav.lidar.integrity import shape_information
+from msnav.lidar.feature_model import shape_information
 from msnav.lidar.odometry import LidarOdometry
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
@@ -79,7 +79,7 @@ def test_evenly_spaced_posts_give_no_false_speed():
         ((x, side * 4.0, 0), (x + 0.25, side * 4.0 + 0.25, 4)) for x in range(-60, 90, 4) for side in (-1, 1)
     ]
     drive = Drive(boxes=FLOOR + posts, speed=28.0, turn_rate=0.0)
-    assert_honest(drive, drive.track(drive.scans(5))[1:])
+    assert_honest(drive, drive.track(drive.scans(15))[1:])
 
 
 def test_a_small_room_is_fully_seen():
@@ -97,7 +97,8 @@ def simulated(scene, start_s, end_s, **overrides):
     """The updates of part of a simulated drive but for the first, and the errors of their twists."""
     others = dict.fromkeys(("stereo", "gnss", "odometer"))
     simulation = Simulation(load_scenario(scene, duration_s=end_s + 1, **others, **overrides), 2)
-    odometry, imu = LidarOdometry(load_settings(None, simulation.config).lidar), simulation.imu.data()
+    settings = load_settings(None, simulation.config)
+    odometry, imu = LidarOdometry(settings.lidar, settings.imu), simulation.imu.data()
     for sample in zip(imu.stamps.tolist(), imu.angular_rates, imu.specific_forces, strict=True):
         odometry.push(ImuSample(*sample))
     updates = [u for s in simulation.lidar.scans(start_s=start_s, end_s=end_s) for u in odometry.push(s.scan)]

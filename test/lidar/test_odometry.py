@@ -54,7 +54,7 @@ def test_copes_with_a_slow_or_a_fast_imu(drive, scans, rate):
 @pytest.mark.parametrize("gap", [(0.9, 2.2), (-1.0, 1.5), (1.0, 9.0), (-1.0, 9.0)])
 def test_goes_on_where_the_imu_is_missing(drive, scans, gap):
     imu = [s for s in drive.imu(3.2) if not gap[0] < (s.stamp - START) / 1e9 < gap[1]]
-    odometry = LidarOdometry(drive.settings)
+    odometry = drive.odometry()
     drive.assert_tracked(drive.track(scans, imu, odometry)[1:], tolerance=0.15)
     assert odometry.counts["lidar.without_imu"] >= 12
 
@@ -117,14 +117,14 @@ def test_keeps_its_speed_into_a_tunnel_and_finds_it_again_after():
 def test_the_result_does_not_depend_on_how_the_streams_interleave(drive, scans):
     expected = drive.track(scans[:8], drive.imu())
     for lag in (-(10**9), 10**8):
-        odometry = LidarOdometry(drive.settings)
+        odometry = drive.odometry()
         stream = sorted([*drive.imu(), *scans[:8]], key=lambda m: m.stamp + lag * isinstance(m, ImuSample))
         updates = [u for m in stream for u in odometry.push(m)] + odometry.flush()
         np.testing.assert_array_equal([u.pose.matrix for u in updates], [u.pose.matrix for u in expected])
 
 
 def test_a_scan_waits_for_the_imu_but_not_for_long(drive, scans):
-    odometry = LidarOdometry(drive.settings)
+    odometry = drive.odometry()
     assert [len(odometry.push(scan)) for scan in scans[:6]] == [0, 0, 0, 1, 1, 1]
     assert sum(len(odometry.push(sample)) for sample in drive.imu(0.7)) == 3
     burst = [Scan(scans[9].stamp + k, np.empty((0, 3), np.float32), None) for k in range(100)]
@@ -132,7 +132,7 @@ def test_a_scan_waits_for_the_imu_but_not_for_long(drive, scans):
 
 
 def test_repeated_and_late_scans_are_counted_and_left_out(drive, scans):
-    odometry = LidarOdometry(drive.settings)
+    odometry = drive.odometry()
     stream = [*drive.imu(), *scans[:4], scans[3], scans[1], *scans[4:6]]
     updates = [u for m in stream for u in odometry.push(m)]
     assert odometry.counts["lidar.out_of_order"] == 2
@@ -140,7 +140,7 @@ def test_repeated_and_late_scans_are_counted_and_left_out(drive, scans):
 
 
 def test_one_stamp_from_the_far_future_does_not_stop_it(drive, scans):
-    odometry = LidarOdometry(drive.settings)
+    odometry = drive.odometry()
     stream = sorted([*drive.imu(3.2), *scans], key=lambda m: m.stamp)
     stream[50:50] = [replace(m, stamp=m.stamp + 10**15) for m in (scans[4], stream[0])]
     updates = [u for m in stream for u in odometry.push(m)]
@@ -150,7 +150,7 @@ def test_one_stamp_from_the_far_future_does_not_stop_it(drive, scans):
 
 
 def test_the_latest_scan_is_labelled_in_the_body_frame(drive, scans):
-    odometry = LidarOdometry(drive.settings)
+    odometry = drive.odometry()
     assert odometry.segmented() is None
     updates = drive.track(scans[:4], odometry=odometry)
     shown = odometry.segmented()
@@ -167,7 +167,7 @@ def test_follows_the_reference_on_real_drives(data, number, horizontal):
     recording = open_recording(
         data / f"kitti/2011_09_26/2011_09_26_drive_{number:04d}_sync", sensors="imu,lidar"
     )
-    odometry = LidarOdometry(recording.settings.lidar)
+    odometry = LidarOdometry(recording.settings.lidar, recording.settings.imu)
     stream = (m for m in recording.measurements() if isinstance(m, ImuSample | Scan))
     updates = [u for m in stream for u in odometry.push(m)] + odometry.flush()
     assert all(u.valid for u in updates[1:])

@@ -9,7 +9,6 @@ from lidar_world import Drive, rosette, scattered, spinning
 
 from msnav.core.measurements import Scan
 from msnav.errors import InputError
-from msnav.lidar.odometry import LidarOdometry
 
 UNEVEN_32 = np.r_[
     -25, -15.6, -11.3, -8.8, -7.3, -6.1, -5.3, -4.7, np.linspace(-4, 1.7, 18), 2.3, 3.3, 4.7, 7, 10.3, 15
@@ -74,7 +73,7 @@ def test_points_with_no_return_change_nothing(clean, filler):
         Scan(s.stamp, np.insert(s.points, at, filler, axis=0), np.insert(s.times, at, s.times[at]))
         for s in scans
     ]
-    odometry = LidarOdometry(drive.settings)
+    odometry = drive.odometry()
     assert_same(drive.track(holed, odometry=odometry), expected)
     assert len(odometry.segmented().points) == len(scans[-1].points)
 
@@ -105,7 +104,7 @@ def test_an_empty_cloud_is_one_invalid_update(clean, points):
     empty = Scan(
         scans[3].stamp, points.astype(np.float32), np.linspace(0, 0.1, len(points), dtype=np.float32)
     )
-    odometry = LidarOdometry(drive.settings)
+    odometry = drive.odometry()
     updates = drive.track([*scans[:3], empty, *scans[4:]], odometry=odometry)
     assert [u.valid for u in updates] == [False, True, True, False, True, True]
     assert np.isinf(updates[3].protection_level).all()
@@ -115,12 +114,12 @@ def test_an_empty_cloud_is_one_invalid_update(clean, points):
 
 
 @pytest.mark.parametrize("times", [None, np.nan, 1.7e9])
-def test_without_point_times_deskew_is_off_and_says_so_once(clean, caplog, times):
+def test_without_point_times_deskew_is_off_and_unusable_ones_are_warned_of_once(clean, caplog, times):
     drive, scans, _ = clean
     timeless = [replace(s, times=times and np.full(len(s.points), times, np.float32)) for s in scans]
     with caplog.at_level(logging.WARNING):
         updates = drive.track(timeless)
-    assert caplog.text.count("deskew is off") == 1
+    assert caplog.text.count("deskew is off") == (times is not None)
     assert [u.stamp for u in updates] == [s.stamp for s in scans]
     drive.assert_tracked(updates[1:], tolerance=0.4)
 

@@ -10,11 +10,11 @@ from scipy.spatial.transform import Rotation
 from msnav.core.measurements import ImuSample, Scan
 from msnav.geometry.pose import Pose
 from msnav.lidar import clusters, features, surfels
-from msnav.lidar.dead_reckoning import CAPACITY, ImuHistory
 from msnav.lidar.deskew import Sweep, deskew
 from msnav.lidar.ground import segment_ground
 from msnav.lidar.motion import MotionModel
 from msnav.lidar.patches import select_patches
+from msnav.lidar.prediction import CAPACITY, ImuHistory
 from msnav.lidar.range_image import project
 from msnav.lidar.registration import difference, register
 from msnav.lidar.scalar import fast_atan2
@@ -54,7 +54,7 @@ def test_deskew_with_the_imu_straightens_the_walls_of_a_fast_turn():
     for sample in drive.imu():
         imu.add(sample)
     body_from_lidar, stamp = drive.settings.body_from_lidar.pose, scan.stamp + 50_000_000
-    sweep = MotionModel(imu, body_from_lidar).predict(stamp, 0.05, 0.05)
+    sweep = MotionModel(imu, None, body_from_lidar).predict(stamp, 0.05, 0.05)
     assert np.abs(drive.pose(stamp).apply(deskew(scan.points, scan.times, sweep))[:, 0] - 12).max() < 0.01
     assert np.abs((drive.pose(stamp) @ body_from_lidar).apply(scan.points)[:, 0] - 12).max() > 0.5
 
@@ -63,8 +63,8 @@ def test_the_imu_buffer_is_bounded_and_sorted():
     imu = ImuHistory()
     for k in [*range(0, 6 * CAPACITY, 2), 6 * CAPACITY - 3, 6 * CAPACITY - 3]:
         imu.add(ImuSample(START + k, np.full(3, k), np.zeros(3)))
-    times, values = imu.window(START, START + 6 * CAPACITY, START)
-    assert CAPACITY <= len(times) <= 2 * CAPACITY
+    values = imu.between(START, START + 6 * CAPACITY)
+    assert CAPACITY <= len(values) <= 2 * CAPACITY
     assert values[-3:, 0].tolist() == [6 * CAPACITY - 4, 6 * CAPACITY - 3, 6 * CAPACITY - 2]
 
 

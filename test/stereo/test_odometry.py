@@ -204,7 +204,7 @@ def test_the_adjustments_covariance_is_the_scatter_of_its_results():
 
 def test_on_kitti_the_end_point_is_within_the_target_of_the_lidars(drive):
     recording = open_recording(drive("2011_09_26", 5))
-    lidar, stereo = LidarOdometry(recording.settings.lidar), StereoOdometry()
+    lidar, stereo = LidarOdometry(recording.settings.lidar, recording.settings.imu), StereoOdometry()
     bridge = PoseBridge("stereo", recording.settings.stereo.body_from_camera.pose, recording.settings.bridge)
     ours, theirs = [], []
     for measurement in recording.measurements():

@@ -72,7 +72,7 @@ def store_points(
     """Thin at random, to about an even density on the ground."""
     kind, count, before = None, 0, -np.inf
     chunks: dict[int, ScanChunk] = {}
-    nearest, farthest = settings.min_range_m, min(settings.max_range_m, _FARTHEST_M)
+    nearest, farthest = settings.min_range_m or 1.0, min(settings.max_range_m, _FARTHEST_M)
     for times, points, _ in blocks:
         count += len(points)
         look = points[:: max(len(points) // _LOOK, 1) | 1].astype(float)
