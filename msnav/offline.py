@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Protocol
 
-from msnav.core.estimates import SegmentedScan
+from msnav.core.estimates import DeskewedScan, Estimate, SegmentedScan
 from msnav.core.measurements import (
     ImuSample,
     InitialState,
@@ -26,6 +26,7 @@ from msnav.fusion.dead_reckoning import DeadReckoner
 from msnav.fusion.navigator import Navigator
 from msnav.fusion.sequencer import Aiding
 from msnav.geometry.timescales import SECOND
+from msnav.geometry.wgs84 import LocalFrame
 from msnav.results.collector import Collector
 from msnav.results.run import Run
 from msnav.settings import Settings
@@ -59,11 +60,18 @@ class Recorded(Protocol):
     def measurements(self) -> Iterable[Measurement | Aiding]: ...
 
 
+class Observer(Protocol):
+    """Follows a run as it goes. Scans come some time before the estimates of their stamps."""
+
+    def add_scan(self, scan: DeskewedScan) -> None: ...
+    def add_estimate(self, estimate: Estimate, frame: LocalFrame | None) -> None: ...
+
+
 class _FrontEnds:
     """Turns scans, images and SLAM poses into odometry updates. Each part is loaded when first needed."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, observer: Observer | None = None) -> None:
+        self._settings, self._observer = settings, observer
         self._imu: deque[ImuSample] = deque(maxlen=2000)  # for a LiDAR whose first scan is still to come
         self._bridges: dict[str, PoseBridge] = {}
         self._lidar: LidarOdometry | None = None
@@ -114,6 +122,7 @@ class _FrontEnds:
         self._lidar = LidarOdometry(
             self._settings.lidar, self._settings.imu if self._settings.input.has_imu else None
         )
+        self._lidar.on_scan = self._observer.add_scan if self._observer else None
         for sample in self._imu:
             self._lidar.push(sample)
         return self._lidar
@@ -165,7 +174,10 @@ def _rare_collections() -> Iterator[None]:
 
 @_rare_collections()
 def process(
-    recording: Recorded, smooth: bool = False, progress: Callable[[float], None] | None = None
+    recording: Recorded,
+    smooth: bool = False,
+    progress: Callable[[float], None] | None = None,
+    observer: Observer | None = None,
 ) -> Run:
     """Navigate through a recording. After a KeyboardInterrupt, returns what there is, marked as partial."""
     began, (first, last) = time.perf_counter(), recording.span
@@ -173,7 +185,10 @@ def process(
     navigator = Navigator(recording.settings, recording.sensors, smooth) if inertial else DeadReckoner()
     if smooth and not inertial:
         log.warning("With no IMU there is nothing to smooth, so --smooth does nothing.")
-    front_ends, collector = _FrontEnds(recording.settings), Collector()
+    front_ends, collector = (
+        _FrontEnds(recording.settings, observer),
+        Collector(observer.add_estimate if observer else None),
+    )
     fusing, partial = 0.0, False
     try:
         for reached, batch in _batches(recording, front_ends):

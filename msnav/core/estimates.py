@@ -97,6 +97,15 @@ class SegmentedScan:
     LABELS = ("dropped", "ground", "structural", "vertical", "unclassified")
 
 
+@dataclass(frozen=True, eq=False)
+class DeskewedScan:
+    """The points that the LiDAR front end used, in the body frame at the stamp of their update."""
+
+    update: OdometryUpdate
+    points: Array  # (n, 3) float32
+    intensities: Array  # (n,) float32; zero where the sensor gives none
+
+
 @dataclass(eq=False, kw_only=True)
 class Trajectories:
     """The estimates of a whole run, in ``map``."""

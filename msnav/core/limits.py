@@ -5,6 +5,7 @@ MAX_MESSAGE_BYTES = 256 * 2**20  # the largest scan at 64 bytes a point
 MAX_CHUNK_BYTES = 2 * MAX_MESSAGE_BYTES  # a block of messages in a bag, unpacked; recorders write about 1 MiB
 MAX_IMAGE_PIXELS = 50_000_000
 MAX_CONFIG_BYTES = 2**20
+MAX_MAP_INDEX_BYTES = 64 * 2**20  # some four million tiles
 MAX_YAML_DEPTH = 20
 MAX_YAML_VALUES = 100_000  # with aliases expanded, which can blow a small file up exponentially
 MAX_LINE_CHARACTERS = 65_536

@@ -6,12 +6,13 @@ import logging
 import math
 import time
 from collections import Counter, deque
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from msnav.cloud.profiler import is_profiler
-from msnav.core.estimates import SegmentedScan
+from msnav.core.estimates import DeskewedScan, SegmentedScan
 from msnav.core.measurements import ImuSample, OdometryUpdate, Scan
 from msnav.errors import InputError
 from msnav.geometry.arrays import Array
@@ -79,6 +80,7 @@ class LidarOdometry:
         """``imu`` is None where there is no IMU. Scans then do not wait for one."""
         self.counts: Counter[str] = Counter()
         self.seconds = 0.0  # of wall time spent on scans
+        self.on_scan: Callable[[DeskewedScan], None] | None = None  # is given each scan, for mapping
         self._settings = settings
         self._imu, self._has_imu = ImuHistory(), imu is not None
         self._tracker = Tracker(settings, imu, self._imu, self.counts)
@@ -161,6 +163,10 @@ class LidarOdometry:
             _log.warning(_WARNINGS[key][1])
             self._unsaid.remove(key)
         self.seconds += time.perf_counter() - began
+        if self.on_scan and self._tracker.latest:
+            scan, parts = self._tracker.latest
+            shades = np.zeros(len(scan.points), np.float32) if scan.intensities is None else scan.intensities
+            self.on_scan(DeskewedScan(update, parts.points, shades.take(parts.image.source)))
         return update
 
 

@@ -1,8 +1,9 @@
 """Gather the cascade's epochs into a Run. The offline runner and the live graph share this."""
 
 import logging
+from collections.abc import Callable
 
-from msnav.core.estimates import BLOCK, Epoch, History
+from msnav.core.estimates import BLOCK, Epoch, Estimate, History
 from msnav.core.measurements import OdometryUpdate
 from msnav.errors import InputError
 from msnav.geometry.timescales import SECOND
@@ -17,7 +18,8 @@ log = logging.getLogger(__name__)
 
 
 class Collector:
-    def __init__(self) -> None:
+    def __init__(self, on_estimate: Callable[[Estimate, LocalFrame | None], None] | None = None) -> None:
+        self._on_estimate = on_estimate
         self._frame: LocalFrame | None = None
         self._first: int | None = None
         self._clear()
@@ -37,6 +39,8 @@ class Collector:
         if self._first is None:
             self._first = epoch.fused.stamp
         self._epochs.append(epoch)
+        if self._on_estimate:
+            self._on_estimate(epoch.fused, frame)
         if len(self._epochs) == BLOCK:
             self._pack()
 
