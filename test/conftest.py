@@ -1,6 +1,8 @@
 """Fixtures for all tests."""
 
 import os
+import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -48,4 +50,26 @@ def msnav():
         assert done.returncode == code, done.stdout + done.stderr
         return done
 
+    return run
+
+
+@pytest.fixture
+def read_only(tmp_path):
+    """Run a command as in a locked-down container: it can write only to TMPDIR, tmp_path / "writable"."""
+    writable = tmp_path / "writable"
+    writable.mkdir()
+    places = {Path(__file__).parents[1], Path(sys.prefix).resolve(), tmp_path}
+    lock = "".join(f"mount -o bind,ro {shlex.quote(str(place))}{{,}} && " for place in sorted(places))
+    script = f'{lock}mount -o bind "$TMPDIR"{{,}} && mount -o remount,bind,rw "$TMPDIR" && exec "$@"'
+    kept = {
+        name: value for name, value in os.environ.items() if not name.startswith(("XDG_", "NUMBA_", "MPL"))
+    }
+    environment = {**kept, "HOME": str(tmp_path / "no_home"), "TMPDIR": str(writable)}
+
+    def run(*command):
+        words = ["unshare", "--mount", "bash", "-c", script, "-", *map(str, command)]
+        return subprocess.run(words, capture_output=True, text=True, timeout=600, env=environment, cwd="/")
+
+    if not shutil.which("unshare") or run("true").returncode:
+        pytest.skip("read-only mounts need unshare and root")
     return run

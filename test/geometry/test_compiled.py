@@ -1,5 +1,6 @@
 """The algebra that kernels share, and what the user hears of compiling."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -52,7 +53,9 @@ def test_only_a_run_that_compiles_says_so_and_not_in_its_report(tmp_path):
         assert (done.stdout, done.stderr.count("Compiling")) == ("4 5.0 []\n", times), done.stderr
 
 
-def test_a_kernel_is_compiled_again_when_a_module_that_it_imports_changes(tmp_path):
+@pytest.mark.parametrize("elsewhere", [False, True], ids=["beside_the_module", "in_another_folder"])
+def test_a_kernel_is_compiled_again_when_a_module_that_it_imports_changes(tmp_path, monkeypatch, elsewhere):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache") if elsewhere else "")
     package = Path(compiled.__file__).parents[1]
     shutil.copytree(package / "geometry", tmp_path / "msnav/geometry", ignore=shutil.ignore_patterns("*.nb?"))
     (tmp_path / "msnav/__init__.py").touch()
@@ -62,3 +65,24 @@ def test_a_kernel_is_compiled_again_when_a_module_that_it_imports_changes(tmp_pa
         (tmp_path / "msnav/factor.py").write_text(f"FACTOR = {factor}")
         done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True)
         assert done.stdout == f"{2 * factor}\n", done.stderr
+
+
+@pytest.mark.parametrize("compiled_before", [False, True])
+def test_a_read_only_install_with_no_home_compiles_once_at_most(tmp_path, read_only, compiled_before):
+    script = tmp_path / "install/script.py"
+    script.parent.mkdir()
+    script.write_text(SCRIPT)
+    if compiled_before:
+        subprocess.run([sys.executable, script], capture_output=True, check=True)
+    for times in (0,) if compiled_before else (1, 0):
+        done = read_only(sys.executable, script)
+        assert (done.stdout, done.stderr.count("Compiling")) == ("4 5.0 []\n", times), done.stderr
+
+
+def test_kernels_are_not_kept_where_another_account_could_change_them(tmp_path, read_only):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    shared = tmp_path / f"writable/msnav-kernels-{os.getuid()}"
+    shared.mkdir()
+    shared.chmod(0o777)
+    assert read_only(sys.executable, tmp_path / "script.py").stdout == "4 5.0 []\n"
+    assert list((tmp_path / "writable").rglob("*")) == [shared]
