@@ -3,11 +3,13 @@
 import difflib
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from functools import reduce
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
+from msnav.core.schema import Extrinsic, in_angles
 from msnav.errors import InputError, quoted
 
 Layer = dict[str, Any]
@@ -48,6 +50,9 @@ def _as_meant(model: type[BaseModel], layer: Layer) -> Layer:
     for key, value in layer.items():
         field = model.model_fields.get(key)
         section = section_of(field.annotation) if field else None
+        if section is Extrinsic:  # so that a quaternion replaces the angles of a layer below
+            with suppress(ValueError):  # which validation will report
+                value = in_angles(value)
         if section and isinstance(value, dict):
             kept[key] = _as_meant(section, value)
         elif (

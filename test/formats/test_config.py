@@ -75,3 +75,46 @@ def test_mistakes_are_named(tmp_path, text, said):
 )
 def test_presets_load(vendor, field):
     assert load_settings(shared_file(f"config/{vendor}.yaml")).input.point_time_field == field
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "{translation_m: [1, 2, 3], quaternion: [0.5, 0.5, 0.5, 0.5]}",
+        "{translation_m: [1, 2, 3], quaternion: {w: -0.5, x: -0.5, y: -0.5, z: -0.5}}",
+        "{translation_m: [1, 2, 3], matrix: [0, 0, 1, 1, 0, 0, 0, 1, 0]}",
+        "{matrix: [[0, 0, 1, 1], [1, 0, 0, 2], [0, 1, 0, 3], [0, 0, 0, 1]]}",
+        "{matrix: [0, 0, 1e0, 1, 1, 0, 0, 2, 0, 1, 0, 3]}",
+        "[[0, 0, 0.999, 1], [1, 0, 0, 2], [0, 1, 0, 3], [0, 0, 0, 1]]",
+    ],
+)
+def test_a_mounting_in_any_form_replaces_that_of_the_layer_below(tmp_path, form):
+    below = {"lidar": {"body_from_lidar": {"translation_m": [9, 9, 9], "rpy_deg": [1, 2, 3]}}}
+    mount = load(tmp_path, f"lidar: {{body_from_lidar: {form}}}", below).lidar.body_from_lidar
+    assert (mount.translation_m, mount.rpy_deg) == ((1, 2, 3), (90, 0, 90))
+
+
+def test_a_quaternion_has_w_last(tmp_path):
+    mount = load(tmp_path, "lidar: {body_from_lidar: {quaternion: [0, 0, 0.71, 0.71]}}").lidar.body_from_lidar
+    assert mount.rpy_deg == (0, 0, 90)
+
+
+@pytest.mark.parametrize(
+    ("form", "cause"),
+    [
+        ("quaternion: [0, 0, 0, 0]", "length is 0"),
+        ("quaternion: [0, 0, 90, 1]", "length is 90"),
+        ("quaternion: [0, 0, 1]", "four numbers"),
+        ("quaternion: [0, 0, .nan, 1]", "four numbers"),
+        ("quaternion: {w: 1}", "four numbers"),
+        ("quaternion: [0, 0, 0, 1], rpy_deg: [0, 0, 0]", "says what rpy_deg does"),
+        ("matrix: [[1, 0, 0], [0, 1]]", "4 x 4"),
+        ("matrix: [[1, 0, 0], [0, 1, 0], [0, 0, -1]]", "mirror image"),
+        ("matrix: [[1, 0.2, 0], [0, 1, 0], [0, 0, 1]]", "no rotation"),
+        ("matrix: [[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0], [1, 2, 3, 1]]", "transpose it"),
+        ("matrix: [1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1, 0], translation_m: [0, 0, 1]", "what translation_m does"),
+    ],
+)
+def test_a_mounting_that_is_no_rotation_is_refused_with_its_cause(tmp_path, form, cause):
+    with pytest.raises(InputError, match=f"c.yaml: stereo.body_from_camera.*{cause}"):
+        load(tmp_path, f"stereo: {{body_from_camera: {{{form}}}}}")
