@@ -35,12 +35,13 @@ key is an error. A node takes the same keys as [parameters](ros.md#parameters). 
 standard deviation. A `body_from_...` key is a pose in the IMU's forward-left-up frame: `translation_m`, and
 `rpy_deg` about the fixed x, y and z axes. A file may state its format as `version: 1`.
 
-A config file may also give such a pose as other tools print it. It takes a point from the sensor's frame to the body's.
+A config file may also give such a pose as other tools print it. It takes a point from the sensor's frame to
+the body's.
 
 | Key | Form |
 |---|---|
 | `quaternion` | In place of `rpy_deg`: `[x, y, z, w]` as in ROS, or by name, as `{w: 1, x: 0, y: 0, z: 0}` |
-| `matrix` | 4 x 4 or 3 x 4 in place of both keys, or 3 x 3 in place of `rpy_deg`; as rows, or in one list row by row |
+| `matrix` | 4 x 4 or 3 x 4 in place of both keys, or 3 x 3 for `rpy_deg`; as rows, or flat, row by row |
 
 Rounding of up to 0.02 is forgiven. Anything further from a rotation is an error, as is a mirror image.
 

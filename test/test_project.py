@@ -23,6 +23,7 @@ LAYERS = (
     {"mapping"},
     {"survey"},
     {"settings"},
+    {"calibration"},
     {"formats"},
     {"inspection", "simulation"},
     {"evaluation"},

@@ -32,6 +32,17 @@ def exp(vectors: Array) -> Array:
     return Rotation.from_rotvec(vectors).as_matrix()
 
 
+def log(matrices: Array) -> Array:
+    return Rotation.from_matrix(matrices).as_rotvec()
+
+
+def nearest(matrices: Array) -> Array:
+    """The nearest rotations. That to a sum of outer products a b' best turns each b onto its a."""
+    left, _, right = np.linalg.svd(matrices)
+    left[..., 2] *= np.linalg.det(left @ right)[..., None]
+    return left @ right
+
+
 def right_jacobian(vectors: Array) -> Array:
     """J for which exp(v + e) = exp(v) exp(J e). That of -v is the left Jacobian."""
     angle, cross = _angles(vectors), skew(vectors)

@@ -1,0 +1,1 @@
+"""Mountings, lever arms, clock offsets and the wheels' scale, from ordinary motion."""
