@@ -20,6 +20,7 @@ from msnav.simulation.noise import generator
 from msnav.simulation.platform import Platform
 from msnav.simulation.scenario import Scenario
 from msnav.simulation.scenes.scene import Scene
+from msnav.simulation.scenes.vegetation import Vegetation
 from msnav.simulation.sensors import LidarSpec
 
 _BURST_S = 0.1  # whole sweeps are cast about this long at a time, and traffic keeps its velocity meanwhile
@@ -84,6 +85,7 @@ class Lidar:
         self.body_from_lidar = spec.mount.pose @ error.pose  # the true one
         self.count = int(platform.duration * device.rate_hz + 1e-6)  # of whole sweeps in the drive
         self._scene = Scene(scenario.scene, platform.road, scenario.route.offset_m, device.range_m)
+        self._vegetation = Vegetation(scenario.scene) if scenario.scene.vegetation_m else None
 
         self._burst = max(1, round(_BURST_S * device.rate_hz))
         rings = len(device.elevations_deg)
@@ -135,6 +137,12 @@ class Lidar:
         origins, directions = rays.aim(beams, self._times, poses, _POSE_STEP_S)
 
         ranges, faces, normals = view.cast(origins, directions)
+        if self._vegetation:
+            met, stalks = (
+                np.where(faces < 0, -1, view.surfaces[faces, 0]),
+                generator(self._seed, "grass", number),
+            )
+            self._vegetation.shorten(origins + view.centre, directions, ranges, met, stalks)
         movers = self._scene.movers.near(place, device.range_m, time)
         rays.hit_boxes(
             origins,

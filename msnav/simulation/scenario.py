@@ -77,9 +77,11 @@ class SceneSpec(Section):
     )
     mesh: Path | None = Field(None, description="An OBJ, PLY or STL file that takes the place of `kind`.")
     seed: int = Field(0, ge=0, description="Decides all that is built.")
-    day: int = Field(0, ge=0, description="Decides traffic, parked vehicles and people.")
+    day: int = Field(0, ge=0, description="Decides traffic, parked vehicles, people and grass.")
     traffic: float = Field(1.0, ge=0, le=3, description="Density of moving traffic; 0 for none.")
     ground_texture_m: float = Field(0.0, ge=0, le=0.2, description="Outdoors: RMS roughness of the ground.")
+    vegetation_m: float = Field(0.0, ge=0, le=1, description="Outdoors: the tallest grass on open ground.")
+    vegetation_share: float = Field(1 / 3, gt=0, le=1, description="The open ground that it covers.")
     tunnel_m: Span | None = Field(None, description="The stretch of the route that lies in a tunnel.")
     station_m: Span | None = Field(None, description="Railway: the stretch under the station's roof.")
     parked_train: bool = Field(False, description="Railway: a train stands on the other track.")
@@ -88,6 +90,10 @@ class SceneSpec(Section):
     )
     sleeper_spacing_m: float = Field(0.6, ge=0.4, le=2, description="Railway: mean spacing of fasteners.")
     sleeper_scatter_m: float = Field(0.005, ge=0, le=0.05, description="Railway: one sigma of each place.")
+    sleeper_walk_m: float = Field(
+        0.0, ge=0, le=0.01, description="Railway: one sigma of each gap, which adds up along the line."
+    )
+    ballast_texture_m: float = Field(0.0, ge=0, le=0.03, description="Railway: RMS height of the stones.")
     hidden_share: float = Field(0.1, ge=0, le=1, description="Railway: sleepers under ballast.")
 
     @property

@@ -56,7 +56,10 @@ class Errors:
 def write_pass(
     sim: Simulation, frame: LocalFrame, stem: Path, errors: Errors | None = None, seed: int = 0
 ) -> None:
-    """Write STEM.laz in UTM; in its CRS and times STEM.tum and STEM.truth.tum; and STEM.smrmsg."""
+    """Write STEM.laz in UTM; in its CRS and times STEM.tum and STEM.truth.tum; and STEM.smrmsg.
+
+    The points are placed by the stated mounting, so a scenario's hidden boresight error stays in them.
+    """
     seconds = np.arange(int(sim.duration * RATE_HZ) + 1) / RATE_HZ
     stamps = sim.start + np.round(seconds * SECOND).astype(np.int64)
     states = sim.state_at(stamps, frame)
@@ -69,8 +72,8 @@ def write_pass(
         ones = np.ones((len(week_seconds), 3))
         stated = ones * errors.rmse_m / np.sqrt(3), 0.01 * ones, ones * np.radians(errors.heading_deg)
         sbet.write_accuracy(stem.with_suffix(".smrmsg"), sbet.Accuracy(week_seconds, *stated))
-    assert sim.lidar is not None
-    georeferencer, start = Georeferencer(used, sim.lidar.body_from_lidar), las.gps_seconds(sim.start)
+    assert sim.lidar and sim.scenario.lidar
+    georeferencer, start = Georeferencer(used, sim.scenario.lidar.mount.pose), las.gps_seconds(sim.start)
     with las.CloudWriter(stem.with_suffix(".laz"), frame) as cloud:
         for block in sim.lidar.scans(sweeps=100):
             scan, times = block.scan, georeferencer.seconds(block.scan)

@@ -36,14 +36,25 @@ def sleepers(spec: SceneSpec, first_m: float, last_m: float, track: int = 0) -> 
     """The true sleepers between two distances along the road."""
     batch_m = _BATCH * spec.sleeper_spacing_m
     distances, hidden = [], []
-    for batch in range(math.floor((first_m - 1.0) / batch_m), math.floor((last_m + 1.0) / batch_m) + 1):
+    for batch in range(math.floor(first_m / batch_m) - 1, math.floor(last_m / batch_m) + 2):
         rng = generator(spec.seed, "sleepers", track, batch)
         nominal = (batch * _BATCH + np.arange(_BATCH) + 0.5) * spec.sleeper_spacing_m
+        if spec.sleeper_walk_m:
+            nominal += spec.sleeper_walk_m * _walk(spec.seed, track, batch)
         distances.append(nominal + spec.sleeper_scatter_m * rng.standard_normal(_BATCH))
         hidden.append(rng.random(_BATCH) < spec.hidden_share)
     places = np.concatenate(distances)
     inside = within(places, [(first_m, last_m)])
     return Sleepers(places[inside], np.concatenate(hidden)[inside])
+
+
+def _walk(seed: int, track: int, batch: int) -> Array:
+    """A batch's part of a random walk with unit steps, which is zero at the start of the road."""
+    ends = generator(seed, "sleeper batches", track, int(batch < 0)).standard_normal(abs(batch) + 1)
+    ends = math.sqrt(_BATCH) * np.r_[0.0, np.cumsum(ends)]
+    first, last = ends[abs(batch)], ends[abs(batch + 1)]
+    steps = generator(seed, "sleeper gaps", track, batch).standard_normal(_BATCH)
+    return first + np.cumsum(steps - steps.mean() + (last - first) / _BATCH)
 
 
 def railway(tile: Tile) -> None:

@@ -48,9 +48,9 @@ class View:
     """Triangles that are ready for rays. Coordinates count from ``centre``, to suit single precision."""
 
     def __init__(
-        self, device: EmbreeDevice, shape: Shape, centre: Array, texture: Texture | None = None
+        self, device: EmbreeDevice, shape: Shape, centre: Array, textures: Sequence[Texture] = ()
     ) -> None:
-        self.centre, self._texture = centre, texture
+        self.centre, self._textures = centre, textures
         self.surfaces = np.vstack((shape.surfaces, np.array(materials.TRAFFIC, np.float32)))
         self.traffic_face = len(shape.surfaces)
         corners = (shape.triangles - centre).astype(np.float32).reshape(-1, 3)
@@ -61,9 +61,9 @@ class View:
         """For each ray the range, the triangle (-1 for none), and that triangle's normal at any length."""
         hits = self._scene.run(origins, directions, output=1)
         ranges, faces, normals = hits["tfar"], hits["primID"], hits["Ng"]
-        if self._texture:
-            ground = np.flatnonzero((faces >= 0) & self._texture.covers(self.surfaces[faces, 0], normals))
-            ranges[ground] = self._texture.ranges(
+        for texture in self._textures:
+            ground = np.flatnonzero((faces >= 0) & texture.covers(self.surfaces[faces, 0], normals))
+            ranges[ground] = texture.ranges(
                 origins[ground] + self.centre, directions[ground], ranges[ground], normals[ground]
             )
         return ranges, faces, normals
@@ -88,7 +88,8 @@ class Scene:
         else:
             self._kind = _KINDS[spec.kind]
             self.movers = traffic.Traffic(spec, self._kind.lanes, road, own_offset_m)
-            self._texture = Texture(spec.seed, spec.ground_texture_m) if spec.ground_texture_m else None
+            sizes = {"ground": spec.ground_texture_m, "ballast": spec.ballast_texture_m}
+            self._textures = [Texture(spec.seed, size, kind) for kind, size in sizes.items() if size]
             self._land = Land(road, spec.seed, self._kind.depth_m, self._kind.relief_m)
             tiles = np.arange(math.ceil(road.stations[0] / TILE_M), math.floor(road.stations[-1] / TILE_M))
             self._tiles, self._middles = tiles, road.spline((tiles + 0.5) * TILE_M)[:, :2]
@@ -100,7 +101,7 @@ class Scene:
             wanted = self._around(centre[:2])
             self._parts = {key: self._parts.get(key) or self._build(key) for key in wanted}
             self._step = step
-            self._view = View(self._device, Shape.joined(self._parts.values()), centre, self._texture)
+            self._view = View(self._device, Shape.joined(self._parts.values()), centre, self._textures)
         return self._view
 
     def _around(self, centre: Array) -> list[tuple[int, ...]]:
