@@ -32,6 +32,7 @@ log = logging.getLogger("msnav.align")
 FEWEST_RUNS = 3  # of a consensus
 SECTIONS = 500  # of the published method, unless told
 _LEAST_OVERLAP = 0.01
+_LEAST_CHECKED = 0.8  # of the sections
 _POOR_FIT_M = 0.05  # a median distance to the other cloud's surface, or a last change, that merits a warning
 _THINNING, _MEASURING, _ALIGNING, _WRITING = 0.25, 0.04, 0.47, 0.2  # shares of the work, for the progress bar
 
@@ -119,7 +120,34 @@ def _measure(
 
 
 def _warn(outcome: AlignedRun, method: str) -> None:
-    left, name = distances.figures(outcome.after.to_surface)["median"], outcome.run.cloud.file.path.name
+    came, left = (distances.figures(d.to_surface)["median"] for d in (outcome.before, outcome.after))
+    fit, name = outcome.fit, outcome.run.cloud.file.path.name
+    if fit.failure:
+        log.warning(
+            f"{name} is NOT corrected, and is written as it came: {fit.failure}. Errors of over 2 m are out "
+            "of reach. Check that both clouds show the same hard surfaces."
+        )
+        return
+    if method != "joint":
+        log.warning(
+            f"--method {method} does not check its correction, and may leave a run worse than it came. The "
+            f"median distance to the reference went from {100 * came:.1f} to {100 * left:.1f} cm."
+        )
+    if fit.held_out and fit.held_out.failed.any():
+        log.warning(
+            f"On {fit.held_out.failed.mean():.0%} of {name} the correction did not fit the held-out matches. "
+            "There it is carried over from the stretches on either side."
+        )
+    if fit.held_out and fit.held_out.checked.mean() < _LEAST_CHECKED:
+        log.warning(
+            f"Only {fit.held_out.checked.mean():.0%} of {name} shares enough stable surfaces with the other "
+            "cloud to check the correction. On the rest, growth or snow may have moved it."
+        )
+    if outcome.unconstrained:
+        log.warning(
+            f"The data leaves {len(outcome.unconstrained)} stretches of {name} unconstrained, where it may "
+            "be no better than it came. The report lists them."
+        )
     if method == "joint" and max(left, outcome.fit.last_change_m) > _POOR_FIT_M:
         log.warning(
             f"{name} has not settled onto the other cloud: it is {100 * left:.1f} cm from it at the "

@@ -13,6 +13,7 @@ from msnav.geometry.timescales import SECOND
 from msnav.jobs.align.export import corrected_poses
 from msnav.jobs.align.inputs import SurveyRun
 from msnav.survey.align import distances
+from msnav.survey.align.check import HeldOut
 from msnav.survey.align.fit import Fit, spans_of
 
 AXES = ("along", "across", "up", "roll", "pitch", "heading")
@@ -85,10 +86,12 @@ class AlignedRun:
 
     @cached_property
     def unconstrained(self) -> list[dict[str, Any]]:
-        """Stretches with no match at all, and those where one direction's sigma is large."""
+        """Stretches with no match at all, and those where one direction's sigma is large or too small."""
         weak = {} if self.fit.matches is None else {"all": self.fit.matches < 1}
         if self.sigmas is not None and not self.absolute:
             weak |= {axis: self.sigmas[:, i] > WEAK_SIGMA_M for i, axis in enumerate(AXES[:3])}
+        if self.fit.overgrown is not None:
+            weak["up"] = weak.get("up", False) | self.fit.overgrown
         places = self.run.places_at(self.seconds)
         travelled = np.r_[0.0, np.cumsum(np.linalg.norm(np.diff(places, axis=0), axis=1))]
         return [
@@ -120,6 +123,8 @@ class AlignedRun:
             "sigma": None if self.sigmas is None else _by_axis(self.sigmas),
             "jumps_s": [self.start_s + moment for moment in self.fit.jumps],
             "unconstrained": self.unconstrained,
+            "held_out": _held_out(self.fit.held_out),
+            "failure": self.fit.failure,
         }
         if self.errors:
             seconds, before, after = self.errors
@@ -129,6 +134,19 @@ class AlignedRun:
                 bounds = [3 * np.interp(seconds, self.seconds, sigma) for sigma in self.sigmas.T[:3]]
                 found["within_3_sigma"] = np.mean(np.abs(after[:, :3].T) <= bounds)
         return found
+
+
+def _held_out(counts: HeldOut | None) -> dict[str, float] | None:
+    if counts is None:
+        return None
+    matches = int(counts.matches.sum())
+    return {
+        "matches": matches,
+        "agree_before": counts.before.sum() / max(matches, 1),
+        "agree_after": counts.after.sum() / max(matches, 1),
+        "sections_checked": int(counts.checked.sum()),
+        "sections_failed": int(counts.failed.sum()),
+    }
 
 
 def _sizes(vectors: Array) -> dict[str, float]:

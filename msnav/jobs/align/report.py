@@ -58,6 +58,9 @@ def _headlines(metrics: dict[str, Any]) -> list[tuple[str, str]]:
     if "ate_m" in metrics:
         pairs["ATE RMSE"] = [figures["rmse"] for figures in metrics["ate_m"].values()]
     tiles = [(_cm(after), f"{what}, from {_cm(before)}") for what, (before, after) in pairs.items()]
+    if (held := metrics["held_out"]) and held["matches"] and not metrics["failure"]:
+        before, after = (f"{100 * held[key]:.0f} %" for key in ("agree_before", "agree_after"))
+        tiles.append((after, f"of {held['matches']:,} held-out matches agree, from {before}"))
     if metrics["sigma"]:
         tiles.append((_cm(metrics["sigma"]["along_m"]["max"]), "largest sigma along the track"))
     return [*tiles, (f"{100 * metrics['overlap']:.0f} %", "of the cloud overlaps")]
@@ -67,10 +70,8 @@ def summary(metrics: dict[str, Any]) -> str:
     lines = []
     for run in metrics.get("runs", [metrics]):
         lines += [run["source"], *(f"  {value:>9}  {what}" for value, what in _headlines(run))]
-        if run["unconstrained"]:
-            lines.append(
-                f"  The data leaves {len(run['unconstrained'])} stretches unconstrained: see the report."
-            )
+        if run["failure"]:
+            lines.append(f"  Not corrected: {run['failure']}.")
     return "\n".join(lines)
 
 
@@ -89,7 +90,10 @@ def _describe(page: Page, outcome: AlignedRun, metrics: dict[str, Any], name: st
         page.section(f"Sigma{name}", f"One standard deviation of the corrected trajectory, {against}.")
         page.picture(charts.render(_curves, outcome.seconds, outcome.sigmas), "Sigma over time")
     if outcome.unconstrained:
-        page.text(f"Here nothing matched, or sigma is over {_cm(WEAK_SIGMA_M)}: the correction is a guess.")
+        page.text(
+            f"Here nothing matched, the check failed, the way is overgrown, or sigma is over "
+            f"{_cm(WEAK_SIGMA_M)}: the correction is a guess."
+        )
         rows = (
             [
                 weak["direction"],
@@ -116,6 +120,8 @@ def write_report(path: Path, outcomes: list[AlignedRun], metrics: dict[str, Any]
     page = Page(
         "Alignment", f"{', '.join(run['source'] for run in runs)} onto {target}; {metrics['method']} method"
     )
+    if metrics.get("failure"):
+        page.banner(f"The run is not corrected: {metrics['failure']}.")
     if any(run["unconstrained"] for run in runs):
         page.banner(
             "In some stretches the data does not constrain the correction. They are listed under Sigma."

@@ -18,7 +18,7 @@ from scipy.spatial import cKDTree
 from msnav.cloud.correction import Correction, interpolate
 from msnav.cloud.store import TileStore
 from msnav.geometry.arrays import Array
-from msnav.survey.align.executor import Executor
+from msnav.survey.align.executor import CannotAlign, Executor
 from msnav.survey.align.fit import Fit, jump_times, path_of, sections_of
 from msnav.survey.align.joint import align_jointly
 from msnav.survey.align.steps import find_steps
@@ -68,6 +68,8 @@ def _made_to_agree(
         chosen = max(waiting, key=lambda i: len(covered.intersection(stores[i].tiles)))
         placed = [stores[i].corrected(fit.correction) for i, fit in fits.items()]
         fits[chosen] = align_jointly(runs[chosen], stores[chosen], placed, executor, share / (len(runs) - 1))
+        if failure := fits[chosen].failure:
+            raise CannotAlign(f"Run {chosen + 1} cannot join the consensus: {failure}. Leave it out.")
     return [fits[i] for i in range(len(runs))]
 
 

@@ -10,6 +10,7 @@ from msnav.cloud.correction import Correction
 from msnav.cloud.store import TileStore
 from msnav.cloud.voxels import SLICE_S
 from msnav.geometry.arrays import Array
+from msnav.survey.align.check import HeldOut
 from msnav.survey.align.trajectory import RunPath
 
 SECTION_M = 0.75  # thin: the prior, not this length, decides how far the evidence is pooled
@@ -27,6 +28,9 @@ class Fit:
     matches: Array | None = None  # (n,)
     jumps: tuple[float, ...] = ()  # their times
     last_change_m: float = 0.0  # the most that the last round moved a section, beyond its sigma
+    held_out: HeldOut | None = None
+    overgrown: Array | None = None  # (n,) where one cloud has the way itself under growth
+    failure: str | None = None  # why the correction that was found is not applied: this one is zero
 
 
 def spans_of(mask: Array) -> Array:

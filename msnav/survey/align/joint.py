@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from msnav.cloud.correction import Correction, interpolate
 from msnav.cloud.store import VOXELS_M, TileStore
 from msnav.geometry.arrays import Array
 from msnav.survey.align import matching
+from msnav.survey.align.check import HeldOut, refusal
 from msnav.survey.align.executor import Executor
 from msnav.survey.align.fit import Fit, jump_times, path_of, sections_of
 from msnav.survey.align.smoother import Smoother
@@ -25,17 +26,18 @@ _SHORTEST_ARM_M = 10.0
 class PyramidStage:
     finest: int  # the level; all coarser ones are matched too
     slack_m: float  # how far off a match may be and still count
+    doubt_m: float  # how far open ground is taken to have changed
     most_rounds: int
     learns: bool = False  # coarse neighbourhoods span many sections, and say nothing of their smoothness
 
 
 # The first reaches about 2 m, and is too coarse to see sleepers, whose even spacing would offer false fits.
 STAGES = (
-    PyramidStage(3, 0.6, 4),
-    PyramidStage(2, 0.15, 4),
-    PyramidStage(1, 0.04, 5, True),
-    PyramidStage(0, 0.01, 3, True),
-    PyramidStage(0, 0.003, 6, True),
+    PyramidStage(3, 0.6, 0.3, 4),
+    PyramidStage(2, 0.15, 0.2, 4),
+    PyramidStage(1, 0.04, 0.1, 5, True),
+    PyramidStage(0, 0.01, 0.05, 3, True),
+    PyramidStage(0, 0.003, 0.0, 6, True),
 )
 
 
@@ -70,11 +72,17 @@ class _Problem:
                 if others := [store.view(tile, levels) for store in self._references if store.reaches(tile)]:
                     view = source.view(tile, range(stage.finest, len(VOXELS_M)))
                     first, last = np.searchsorted(edges, source.span_in(tile)).tolist()
-                    part = edges[first:last], covariances[first : last + 1], stage.slack_m, self._arm
+                    part = (
+                        edges[first:last],
+                        covariances[first : last + 1],
+                        stage.slack_m,
+                        stage.doubt_m,
+                        self._arm,
+                    )
                     found.append((first, matching.Task(view, others, levels, first, *part)))
             return found
 
-        return self._executor.summed(matching.match_tile, tasks, np.zeros((len(values), matching.SUMS)))
+        return self._executor.summed(matching.match_tile, tasks, np.zeros((len(values), 2, matching.SUMS)))
 
 
 def _capped(information: Array, gradient: Array) -> tuple[Array, Array]:
@@ -94,7 +102,7 @@ def align_jointly(
         for _ in range(stage.most_rounds):
             executor.begin(share * 0.17 / 2**stage.finest)
             sums = problem.match(posterior.values, covariances, stage)
-            before, equations = posterior.values, _capped(*matching.normal_equations(sums))
+            before, equations = posterior.values, _capped(*matching.normal_equations(sums[:, matching.USED]))
             posterior = problem.smoother.solve(*equations, before, stage.learns)
             moved = posterior.values - before
             covariances = posterior.covariances + moved[:, :, None] * moved[:, None, :]
@@ -102,11 +110,21 @@ def align_jointly(
             change = float((np.abs(moved) - 0.5 * sigmas).max())
             if change < 0.5 * stage.slack_m:
                 break
+    # Once they have checked it, the held-out matches join in. Sections that fail are bridged by the prior.
+    held_out = HeldOut(*sums[:, matching.HELD, matching.CHECKS :].T)
+    sums = sums.sum(axis=1) * ~held_out.failed[:, None]
+    posterior = problem.smoother.solve(*_capped(*matching.normal_equations(sums)), before, learn=False)
+    correction = problem.correction(posterior.values)
+    if failure := refusal(correction.values, held_out):
+        unchanged = replace(correction, values=0.0 * correction.values)
+        return Fit(unchanged, problem.seconds, held_out=held_out, failure=failure)
     return Fit(
-        problem.correction(posterior.values),
+        correction,
         problem.seconds,
         posterior.covariances / np.outer(problem.units, problem.units),
         sums[:, matching.MATCHES],
         jump_times(problem.seconds, posterior.jumps | (problem.step_sizes > 0)),
         change,
+        held_out,
+        sums[:, matching.OVERGROWN] > 0.0,
     )

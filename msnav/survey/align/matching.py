@@ -9,6 +9,7 @@ lines. A pole gives a match across each of its two thin sides. The model of a ma
 with n the unit normal, and a the source's mean less the vehicle's place, over ``Task.arm_m``. The unknown x
 (6,) is what remains of the section's correction: a shift, and a rotation vector times ``Task.arm_m``, so that
 all six are in metres. A section's information matrix is sum(w h' h), and its gradient is sum(w h' z).
+The matches in one cube out of eight are held out: they are summed apart, to check the correction.
 """
 
 from __future__ import annotations
@@ -26,6 +27,7 @@ from msnav.geometry.algebra import Vec, cross, dot, plus, store, take
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
 from msnav.geometry.so3 import rotate, transposed
+from msnav.survey.align.ground import Plots
 
 RADIUS_VOXELS = 3.0
 _SAME_VISIT_S = 5.0  # a run's points further apart in time are from another passage
@@ -49,13 +51,17 @@ _SHADOW_DEPTH = 0.8  # in thicknesses, of a step's foot below the plane through 
 _LOW_STEP = 0.1  # of the radius: the thickness up to which that holds
 _USUAL_RADII = 3.0  # over which the two clouds' usual ratio of densities is taken
 _FINEST_CORES = 2  # closer cores than this level's would only repeat each other
-# A match: the number of its core, n, the source's own normal less n, z in m, R in m^2, and the surface's RMS
-# thickness in m, which is zero for a pole.
-_MATCH = np.dtype("i8, 3f8, 3f8, f8, f8, f8")
-_MATCH.names = ("core", "normal", "tilt", "offset", "variance", "thickness")
+_HELD_CUBE_M, _HELD_EVERY = 1.28, 8
+_AGREES_M, _AGREES_SIGMAS = 0.01, 3.0  # a held-out match agrees within the two together
+# A match: the number of its core, n, the source's own normal less n, z in m, R in m^2, the surface's RMS
+# thickness in m, which is zero for a pole, and the factor on its weight that ``ground`` gives.
+_MATCH = np.dtype("i8, 3f8, 3f8, f8, f8, f8, f8")
+_MATCH.names = ("core", "normal", "tilt", "offset", "variance", "thickness", "trust")
 # Where these begin in a section's row of sums: sum(w h' h), the same with the tilt in place of n,
-# sum(w h' z), and the sum of the robust weights.
-_INFORMATION, _TILT_INFORMATION, _GRADIENT, MATCHES, SUMS = 0, 36, 72, 78, 79
+# sum(w h' z), the sum of the robust weights, the votes of ``Plots.overgrown``, and the
+# three counts of ``check.HeldOut``.
+_INFORMATION, _TILT_INFORMATION, _GRADIENT, MATCHES, OVERGROWN, CHECKS, SUMS = 0, 36, 72, 78, 79, 80, 83
+USED, HELD = 0, 1  # a section has a row for each
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +73,7 @@ class Task:
     edges: Array  # (n - 1,) the times between this tile's sections
     covariances: Array  # (n, 6, 6) P in m^2: how far each section may yet be from its place
     slack_m: float  # a further sigma in all directions, which shrinks from stage to stage
+    doubt_m: float  # how far open ground may have changed, whatever its matches say
     arm_m: float  # turns count as the shift that they cause this far away, so that all six are metres
 
 
@@ -124,10 +131,12 @@ def _find_matches(sources: Array, references: Array, radius: float, planar: Arra
 
 
 @kernel
-def _accumulate(matches: Array, arms: Array, sections: Array, P: Array, slack: float, sums: Array) -> None:
+def _accumulate(
+    matches: Array, arms: Array, sections: Array, held: Array, P: Array, slack: float, sums: Array
+) -> None:
     """Add each match to its section's sums, with Geman and McClure's robust weight on its innovation:
 
-    S = h P h' + R + slack^2,    w = (1 + z^2 / (gate^2 S))^-2 / (R + slack^2 / 10)
+    S = h P h' + R + slack^2,    w = trust (1 + z^2 / (gate^2 S))^-2 / (R + slack^2 / 10)
     """
     h, h_tilt = np.empty(6), np.empty(6)
     for match in matches:
@@ -135,12 +144,12 @@ def _accumulate(matches: Array, arms: Array, sections: Array, P: Array, slack: f
         n, tilt, z, R = take(match["normal"], 0), take(match["tilt"], 0), match["offset"], match["variance"]
         for k in range(3):
             h[k], h[3 + k], h_tilt[k], h_tilt[3 + k] = n[k], cross(arm, n)[k], tilt[k], cross(arm, tilt)[k]
-        S, total, covariance = R + slack * slack, sums[section], P[section]
+        S, total, covariance = R + slack * slack, sums[section, held[match["core"]]], P[section]
         for i in range(6):
             for j in range(6):
                 S += h[i] * covariance[i, j] * h[j]
         robust = 1.0 / (1.0 + z**2 / (_GATE_SIGMAS**2 * S)) ** 2
-        w = robust / (R + 0.1 * slack * slack)
+        w = match["trust"] * robust / (R + 0.1 * slack * slack)
         for i in range(6):
             total[_GRADIENT + i] += w * h[i] * z
             for j in range(6):
@@ -163,7 +172,7 @@ def _shadow_offsets(matches: Array, sources: Array, references: Array, arms: Arr
     return outward * depths * np.clip(ratios[cores] - usual, -0.5, 0.5)
 
 
-def _match_level(task: Task, level: int, sums: Array) -> None:
+def _match_level(task: Task, level: int, plots: Plots, sums: Array) -> None:
     source, radius = task.source, RADIUS_VOXELS * VOXELS_M[level]
     cores, margin = source.rows(max(level + 1, _FINEST_CORES)), radius + source.reach
     if not len(cores) or source.correction is None:
@@ -181,16 +190,45 @@ def _match_level(task: Task, level: int, sums: Array) -> None:
     dense = np.bincount(stretches, planar) >= _FEWEST_PLANES * np.bincount(stretches)
     matches = matches.compress(dense[stretches[matches["core"]]])
 
-    arms = (sources["mean"][:, :3] - source.correction.places_at(seconds)) / task.arm_m
+    places, before, after = (source.correction.places_at(seconds + step) for step in (0.0, -0.5, 0.5))
+    arms, own = sources["mean"][:, :3] - places, matches["core"]
     matches["offset"] -= _shadow_offsets(matches, sources, references, arms, radius)
-    _accumulate(matches, arms, sections, task.covariances, task.slack_m, sums)
+    numbers, weights = (
+        plots.numbers(arms, after - before, stretches, radius),
+        1.0 / (matches["variance"] + 0.1 * task.slack_m**2),
+    )
+    plots.compare_roughness(numbers, sources, references, radius)
+    sums[:, USED, OVERGROWN] += np.bincount(sections, plots.overgrown(numbers), len(sums))
+    matches["trust"], stable = plots.trust(
+        numbers[own], arms[own], matches["normal"], matches["offset"], weights
+    )
+
+    cubes = np.floor(cores[shared, :3] / _HELD_CUBE_M).astype(int)
+    held = (cubes @ (1, 3, 5) % _HELD_EVERY == 0).astype(int)
+    _accumulate(matches, arms / task.arm_m, sections, held, task.covariances, task.slack_m, sums)
+    checks = matches.compress(stable & (held[own] == HELD))
+    own = checks["core"]
+    np.add.at(
+        sums[:, HELD, CHECKS:],
+        sections[own],
+        _agreement(checks, arms[own], source.correction.at(seconds[own])),
+    )
+
+
+def _agreement(matches: Array, arms: Array, corrections: Array) -> Array:
+    """(n, 3): one, whether the match agrees without the (n, 6) correction, and whether it does with it."""
+    moves = corrections[:, :3] + np.cross(corrections[:, 3:], arms)
+    before = matches["offset"] + np.sum(matches["normal"] * moves, axis=1)
+    bounds = _AGREES_M + _AGREES_SIGMAS * np.sqrt(matches["variance"])
+    return np.c_[np.ones(len(matches)), np.abs(before) < bounds, np.abs(matches["offset"]) < bounds]
 
 
 def match_tile(task: Task) -> Array:
-    """(n, SUMS) for the task's sections."""
-    sums = np.zeros((len(task.covariances), SUMS))
+    """(n, 2, SUMS) for the task's sections."""
+    sums = np.zeros((len(task.covariances), 2, SUMS))
+    plots = Plots(len(sums) // _STRETCH_SECTIONS + 2, task.doubt_m)
     for level in task.levels:
-        _match_level(task, level, sums)
+        _match_level(task, level, plots, sums)
     return sums
 
 
