@@ -126,3 +126,23 @@ def test_buried_track_keeps_the_odometers_result_and_says_so(surveyed, tmp_path,
 def test_a_missing_or_mistyped_option_is_named(surveyed, tmp_path, options, cause):
     with pytest.raises(InputError, match=cause):
         mileage(surveyed[1].parent / "bag", tmp_path, **options)
+
+
+@pytest.mark.parametrize("count", (2, 5))
+def test_a_wrong_control_height_is_left_out_or_said_to_be_unchecked(surveyed, tmp_path, caplog, count):
+    _, out, targets, _ = surveyed
+    rows = np.array([*targets["control"][::2], targets["control"][1], *targets["check"][::2]])[:count]
+    rows[1, 3] += 0.1
+    np.savetxt(tmp_path / "control.csv", rows, "%.7f", ",", header="time,east,north,height")
+    files = {"control": tmp_path / "control.csv", "check": out.parent / "check.csv"}
+    mileage(out.parent / "bag", tmp_path / "out", spacing=0.6, crs="EPSG:32631", no_cloud=True, **files)
+    figures = json.loads((tmp_path / "out/mileage.json").read_text())
+    points = figures["control_points"]["points"]
+    if count == 2:
+        assert [point["state"] for point in points] == ["unchecked"] * 2
+        assert "Unchecked control points" in caplog.text
+    else:
+        assert [point["state"] for point in points] == ["checked"] * 4 + ["blunder"]
+        assert f"{points[-1]['name']} is a blunder" in caplog.text
+        assert points[-1]["height_m"] == pytest.approx(-0.1, abs=0.015)
+        assert abs(figures["check_points"]["points"][2]["height_m"]) < 0.01

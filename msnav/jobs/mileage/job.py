@@ -10,6 +10,7 @@ from pathlib import Path
 
 from pyproj import CRS
 
+from msnav.core.estimates import History
 from msnav.errors import InputError
 from msnav.formats.drop_log import DropLog
 from msnav.formats.recording import Recording, open_recording, open_source
@@ -30,12 +31,15 @@ from msnav.jobs.mileage.search import Search
 from msnav.results.run import Run
 from msnav.survey.fasteners.detector import Detector
 from msnav.survey.georeference import Georeferencer
+from msnav.survey.mileage.blunders import Verdict
 from msnav.survey.mileage.chainage import Chainage, Plate, find_chainage
 from msnav.survey.mileage.notation import Mileage
 from msnav.survey.mileage.targets import ReturnFinder, Target
 from msnav.survey.mileage.travel import Travel
+from msnav.survey.mileage.traverse import check_control
 
 CLOUD, TILES = "points.laz", "tiles"
+_MOST_CHECKS = 3
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,7 @@ class RailSurvey:
     body_from_scanner: Pose
     control: Sequence[Target]
     check: Sequence[Target]
+    verdicts: Sequence[Verdict]  # on each control point
 
 
 def open_survey(bag: Path, config: Path | None) -> tuple[Recording, Scanner]:
@@ -103,16 +108,30 @@ def survey(
         plates.append(Plate(int(lines[0] if len(lines) else travel.stamps[0]), known.start or Mileage(0.0)))
     chainage = find_chainage(fasteners, travel, plates, known.spacing, known.descending)
 
-    settings = recording.settings
-    if rough.frame is None and known.control:
-        settings = started_by_control(settings, known.control, history, mount)
-    recording.counts.clear()  # the second reading counts the same things again
-    recording.counts.update(counts)
-    second = corrected_pass(recording, settings, travel, chainage, control_points(known.control, mount))
-    run, _ = second.navigate(lambda share: progress(0.8 + 0.2 * share))
+    def navigate(control: Sequence[Target]) -> tuple[Run, History]:
+        settings = recording.settings
+        if rough.frame is None and control:
+            settings = started_by_control(settings, control, history, mount)
+        recording.counts.clear()  # another reading counts the same things again
+        recording.counts.update(counts)
+        second = corrected_pass(recording, settings, travel, chainage, control_points(control, mount))
+        return second.navigate(lambda share: progress(0.8 + 0.2 * share))
+
+    # A blunder also bends the attitude that the points are checked on, so they are checked again without it.
+    used, verdicts = list(known.control), list[Verdict]()
+    run, smoothed = navigate(used)
+    for _ in range(_MOST_CHECKS):
+        if run.frame is None:
+            break
+        track, imu = smoothed.trajectory, recording.settings.imu
+        verdicts = check_control(known.control, track, run.frame, travel, chainage, mount, imu)
+        sound = [t for t, verdict in zip(known.control, verdicts, strict=True) if verdict.state != "blunder"]
+        if sound == used:
+            break
+        used, (run, smoothed) = sound, navigate(sound)
     run.counts |= {"mileage.scan_lines": len(lines), "mileage.detections": len(fasteners)}
     run.timing_ms["total"] = 1e3 * (time.perf_counter() - began)
-    return RailSurvey(run, travel, chainage, lines, mount, known.control, known.check)
+    return RailSurvey(run, travel, chainage, lines, mount, known.control, known.check, verdicts)
 
 
 def write_cloud(

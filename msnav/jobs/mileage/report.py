@@ -16,6 +16,7 @@ from msnav.evaluation.metrics import Figures
 from msnav.formats.results import plain
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
+from msnav.jobs.mileage import verdicts
 from msnav.jobs.mileage.job import RailSurvey
 from msnav.results import charts
 from msnav.results.folder import ResultFolder
@@ -69,6 +70,7 @@ def summary(figures: Figures) -> str:
             rms = ", ".join(f"{millimetres(found['rms'][axis])} {axis[:-2]}" for axis in _AXES)
             largest = millimetres(found["max_m"])
             lines.append(f"  {len(found['points'])} {kind} points, mm: RMS {rms}; largest {largest}")
+    lines += [f"  {line}" for line in verdicts.summary(figures)]
     return "\n".join(lines)
 
 
@@ -91,7 +93,8 @@ def _describe(outcome: RailSurvey, sleepers: list[tuple[int, str, str, str, str]
             }
             for doubt in chainage.doubts
         ],
-        "control_points": _compare(outcome, outcome.control),
+        "control_points": _compare(outcome, outcome.control, verdicts.of_control(outcome)),
+        "plates": verdicts.of_plates(chainage),
         "check_points": _compare(outcome, outcome.check),
     }
     if count:
@@ -115,7 +118,8 @@ def _sleepers(outcome: RailSurvey) -> list[tuple[int, str, str, str, str]]:
     )
 
 
-def _compare(outcome: RailSurvey, targets: Sequence[Target]) -> Figures | None:
+def _compare(outcome: RailSurvey, targets: Sequence[Target], tests: Sequence[Figures] = ()) -> Figures | None:
+    """The statistics are of the points that ``tests`` have not left out."""
     run = outcome.run
     if not (targets and run.frame and run.smoothed):
         return None
@@ -132,7 +136,10 @@ def _compare(outcome: RailSurvey, targets: Sequence[Target]) -> Figures | None:
         }
         for target, place, row in zip(targets, places, smoothed, strict=True)
     ]
-    return {**_statistics(smoothed), "filter": _statistics(filtered), "points": points}
+    for point, test in zip(points, tests, strict=False):
+        point.update(test)
+    used = [point.get("state") != "blunder" for point in points]
+    return {**_statistics(smoothed[used]), "filter": _statistics(filtered[used]), "points": points}
 
 
 def _statistics(misses: Array) -> Figures:
@@ -153,7 +160,10 @@ def _warn(figures: Figures, control: Sequence[Target]) -> None:
         )
     if len(doubts) > _MOST_WARNINGS:
         log.warning("%d more stretches in doubt are in mileage.json.", len(doubts) - _MOST_WARNINGS)
+    verdicts.warn(figures)
     for target, point in zip(control, (figures["control_points"] or {}).get("points", ()), strict=False):
+        if point["state"] == "blunder":
+            continue
         if point["north_m"] is None:
             log.warning("Control point %s was seen before the filter started, and is not used.", target.name)
         elif (miss := np.linalg.norm([point[axis] for axis in _AXES])) > _MISFIT_SIGMAS * target.sigma:
@@ -190,6 +200,7 @@ def _page(outcome: RailSurvey, figures: Figures, notes: list[str]) -> Page:
                 ("Name", "Mileage", "North", "East", "Height"),
                 [(p["name"], p["mileage"], *(millimetres(p[axis]) for axis in _AXES)) for p in points],
             )
+    verdicts.describe(page, figures)
     page.section("Notes", "The trajectory and its error bounds are in report.html.")
     page.bullets(notes)
     return page

@@ -8,6 +8,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from scipy.ndimage import median_filter
 
 from msnav.errors import InputError
 from msnav.geometry.arrays import Array
+from msnav.survey.mileage.blunders import Misfits, Verdict, find_blunders
 from msnav.survey.mileage.counting import (
     NOMINAL_TOLERANCE,
     Count,
@@ -25,7 +27,7 @@ from msnav.survey.mileage.counting import (
     usual_pitch,
 )
 from msnav.survey.mileage.notation import Mileage
-from msnav.survey.mileage.travel import Travel
+from msnav.survey.mileage.travel import SIGMA_IN_MAD, Travel
 
 log = logging.getLogger("msnav.mileage")
 
@@ -35,6 +37,9 @@ _OUTLYING = 3.0  # sigmas
 _LARGE_SCALE_ERROR = 0.02  # worth a warning: the stated spacing may be what is wrong
 _CLOSEST_PLATES_M = 10.0  # nearer ones would make a scale error out of the error in their times
 _REACH_M = 1e6  # of the knots that stand for "and so on"
+_PLATE_SIGMA_M = 0.015  # of its place and its time together
+_LEAST_LAYING_M2_M = 0.001**2  # the variance that errors in the sleepers' gaps add up to in a metre
+_LAYING_STEPS = 32  # over which that is measured
 _KEPT = "The odometer's result is kept."
 
 
@@ -52,6 +57,11 @@ class Chainage:
     prefix: str
     count: Count | None  # None where fasteners corrected nothing
     doubts: list[Doubt]
+    walk: tuple[Array, Array]  # rising distances, and a running sum of the variance of the length up to them
+    plates: list[tuple[Plate, Verdict]]  # in order of distance; a blunder among them is not used
+
+    def variance_at(self, distances: Array) -> Array:
+        return np.interp(distances, *self.walk)
 
     def at(self, distances: Array) -> Array:
         return np.interp(distances, self.knots, self.metres)
@@ -79,6 +89,15 @@ def find_chainage(
     plates = sorted(plates, key=lambda plate: float(travel.at(np.array(plate.stamp))))
     places = travel.at(np.array([plate.stamp for plate in plates]))
     measured, stated = np.interp(places, knots, lengths), np.array([p.mileage.metres for p in plates])
+    walk = _walk(count, travel)
+    verdicts = _test_plates(stated, measured, np.interp(places, *walk))
+    judged, sound = list(zip(plates, verdicts, strict=True)), [v.state != "blunder" for v in verdicts]
+    plates, places, measured, stated = (
+        list(compress(plates, sound)),
+        places[sound],
+        measured[sound],
+        stated[sound],
+    )
     rate = -1.0 if descending else 1.0
     if len(plates) > 1:
         _check_plates(plates, np.diff(measured), descending)
@@ -89,7 +108,38 @@ def find_chainage(
     merged = np.union1d(knots, places)
     lengths = np.interp(merged, knots, lengths)
     metres = rate * lengths + np.interp(lengths, measured, stated - rate * measured)
-    return Chainage(merged, metres, plates[0].mileage.prefix, count, sorted(doubts))
+    return Chainage(merged, metres, plates[0].mileage.prefix, count, sorted(doubts), walk, judged)
+
+
+def _walk(count: Count | None, travel: Travel) -> tuple[Array, Array]:
+    """Regular steps err as the sleepers were laid, and all others as the odometer does."""
+    ends = travel.distances.min() - 1.0, travel.distances.max() + 1.0
+    knots = np.r_[ends[0], count.places, ends[1]] if count else np.linspace(*ends, 1000)
+    slack, variance = travel.errors_between(knots)
+    lengths, regular = np.diff(knots), np.r_[False, count.regular, False] if count else np.zeros(999, bool)
+    gains = (_laying(count) if count else _LEAST_LAYING_M2_M) * lengths + ~regular * variance
+    slipped = np.bincount(np.cumsum(regular | (slack == 0.0)), slack * ~regular)  # one slip is one error
+    gains += ~regular * slack * slipped[np.cumsum(regular | (slack == 0.0))]
+    return knots, np.r_[0.0, np.cumsum(gains)]
+
+
+def _laying(count: Count) -> float:
+    """The variance in a metre by which the rhythm wanders, beyond the scatter and the odometer's noise."""
+    if len(count.places) < 2 * _LAYING_STEPS:
+        return _LEAST_LAYING_M2_M
+    sums = np.array((count.drift, count.places, np.r_[0.0, np.cumsum(count.variance)]))
+    shifts, lengths, noise = sums[:, _LAYING_STEPS:] - sums[:, :-_LAYING_STEPS]
+    excess = (SIGMA_IN_MAD * np.median(np.abs(shifts))) ** 2 - 2.0 * count.scatter**2 - np.median(noise)
+    return max(float(excess / np.median(lengths)), _LEAST_LAYING_M2_M)
+
+
+def _test_plates(stated: Array, measured: Array, variances: Array) -> list[Verdict]:
+    """The start and the scale are free, so two plates cannot check each other."""
+    covariance = np.minimum.outer(variances, variances) + _PLATE_SIGMA_M**2 * np.eye(len(stated))
+    free, misfits = np.c_[np.ones(len(stated)), measured], stated[0] - stated[:, None]
+    return find_blunders(
+        len(stated), lambda kept: Misfits(misfits[kept], covariance[np.ix_(kept, kept)], free[kept])
+    )
 
 
 def _count(fasteners: Array, travel: Travel, spacing: float | None) -> Count | None:
