@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +13,7 @@ import numpy as np
 
 from msnav.core.estimates import History
 from msnav.errors import InputError
-from msnav.formats.output import atomic_file
+from msnav.formats.output import HIDDEN, atomic_file
 from msnav.formats.survey import sbet
 from msnav.formats.text.tum import read_trajectory
 from msnav.geometry.arrays import Array
@@ -20,8 +21,11 @@ from msnav.geometry.timescales import SECOND
 from msnav.geometry.trajectory import Trajectory
 from msnav.geometry.wgs84 import LocalFrame
 
+log = logging.getLogger("msnav.results")
+
 FORMAT_VERSION = 1
 METRICS = "metrics.json"
+MANIFEST = f"{HIDDEN}result.json"  # its keys are the files that msnav wrote
 TRACKS = ("smoothed", "fused", "ins_lidar", "lidar", "stereo", "ins")  # the best first
 CSV_CHUNK = 5_000  # rows formatted at once
 
@@ -197,7 +201,24 @@ def read_result(folder: Path) -> Result:
         raise InputError(
             f"{folder / METRICS}: not as msnav wrote it ({error!r}). Restore it, or run again."
         ) from None
-    return Result(folder, metrics, frame, names)
+    return Result(folder, metrics, frame, _written(folder, names))
+
+
+def _written(folder: Path, names: tuple[str, ...]) -> tuple[str, ...]:
+    """Less the tracks that the folder's manifest does not list. A folder with no manifest keeps them all."""
+    try:
+        listed = set(json.loads((folder / MANIFEST).read_bytes()))
+    except (OSError, ValueError, TypeError, RecursionError):
+        return names
+    if "fused.tum" not in listed:
+        return names
+    for name in names:
+        if f"{name}.tum" not in listed:
+            log.warning(
+                "%s is not from this run, and is not used. To use it, give its own path.",
+                folder / f"{name}.tum",
+            )
+    return tuple(name for name in names if f"{name}.tum" in listed)
 
 
 def _frame(origin: dict[str, float] | None) -> LocalFrame | None:

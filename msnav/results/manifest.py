@@ -15,11 +15,11 @@ from typing import Any
 
 from msnav.formats.config import SIDECAR
 from msnav.formats.output import HIDDEN, hidden_name
-from msnav.formats.results import METRICS
+from msnav.formats.results import MANIFEST, METRICS
 
 log = logging.getLogger("msnav.results")
 
-OF_FOLDER = f"{HIDDEN}result.json"
+OF_FOLDER = MANIFEST
 OF_SINGLE_FILES = f"{HIDDEN}files.json"  # these are no part of the result that they may lie beside
 
 _SMOOTHED = "smoothed.tum smoothed.csv smoothed.sbet smoothed.smrmsg smoothed.geojson"

@@ -11,6 +11,7 @@ from msnav.errors import InputError
 from msnav.formats import results
 from msnav.formats.text.geojson import write_geojson
 from msnav.formats.text.tum import write_trajectory
+from msnav.results.folder import result_folder
 
 
 def test_the_table_is_level_at_the_vehicle_and_not_at_the_origin(tmp_path):
@@ -49,6 +50,15 @@ def test_a_folder_reads_as_its_best_trajectory_and_its_origin(tmp_path):
     result = results.read_result(tmp_path)
     assert [result.trajectory(name).positions[0, 2] for name in (None, "fused")] == [2, 1]
     assert result.frame.ecef_from_local.translation == approx(FRAME.ecef_from_local.translation, abs=1e-6)
+
+
+def test_a_track_that_the_manifest_does_not_list_is_not_the_runs(tmp_path, caplog):
+    with result_folder(tmp_path, (), False) as folder:
+        folder.write_tracks({"fused": circle(1)})
+        folder.write_metrics({"origin": None})
+    write_trajectory(tmp_path / "smoothed.tum", shifted(circle(1), [0, 0, 5]))
+    assert results.read_result(tmp_path).names == ("fused",)
+    assert "smoothed.tum is not from this run" in caplog.text
 
 
 @pytest.mark.parametrize(
