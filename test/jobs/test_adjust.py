@@ -19,12 +19,13 @@ from msnav.jobs.adjust.inputs import Request
 from msnav.jobs.adjust.job import adjust_recording
 from msnav.results.folder import result_folder
 from msnav.simulation import lidar
-from msnav.survey.adjust import quality, workflow
+from msnav.survey.adjust import check, quality, workflow
 from msnav.survey.georeference import Georeferencer
 
 # Up a street, around a small block and down again, with a profiler a twentieth as fast as the real one.
 CORNERS = ((20, 0), (60, 0), (85, 0), (85, 22), (62, 22), (62, 0), (20, 0))
 ROUTE = {"waypoints": [{"east_m": east, "north_m": north} for east, north in CORNERS], "corner_m": 7}
+OTHER_DAY = {"day": 1, "vegetation_m": 0.04, "vegetation_share": 1.0}  # with other parked cars, too
 WRONG = {
     "lidar": {"mounting_error_deg": (0.6, -0.6, 0.5)},
     "gnss": {"lever_arm_error_m": (0.06, 0.06, -0.05), "wander_m": 0.003},
@@ -44,7 +45,7 @@ def survey(tmp_path_factory, small):
     """The simulation, and a folder with its bag and a control cloud."""
     folder, simulation = tmp_path_factory.mktemp("survey"), suburb(None, route=ROUTE, **WRONG)
     simulation.write(folder)
-    other = suburb(None, seed=1, route=ROUTE, lidar={"noise_m": 0.002}, scene={"day": 1})  # other parked cars
+    other = suburb(None, seed=1, route=ROUTE, lidar={"noise_m": 0.002}, scene=OTHER_DAY)
     scanner = Georeferencer(other.truth.trajectory, other.lidar.body_from_lidar)
     with las.CloudWriter(folder / "control.laz", other.frame) as cloud:
         for block in other.lidar.scans(sweeps=100):
@@ -72,6 +73,8 @@ def test_the_cloud_comes_out_thin_and_the_trajectory_right(survey, result):
     assert metrics["used_planes"] and metrics["control_planes"] > 100
     assert after["plane_rmse_m"] < 0.0041 < before["plane_rmse_m"]
     assert after["pass_height_difference_m"] < 0.01 < before["pass_height_difference_m"]
+    assert after["control_rmse_m"] < 0.006 < before["control_rmse_m"] and after["control_points"] > 50_000
+    assert metrics["held_out"]["after_m"] < 0.003 < metrics["held_out"]["before_m"]
     metres, degrees = errors(survey[0], read_trajectory(out / "adjusted.tum"))
     assert rms(metres) < 0.005 and rms(degrees) < 0.05
     assert json.loads((out / "metrics.json").read_text()) == metrics
@@ -128,11 +131,13 @@ def test_passes_in_different_windows_are_tied_together(windowed):
     assert metrics["windows"] > 1 and after < min(0.5 * before, 0.008)
 
 
-@pytest.mark.parametrize("fault", ("Too few planes", "did not converge"))
+@pytest.mark.parametrize("fault", ("Too few planes", "did not converge", "fails its check"))
 def test_after_a_failure_it_says_so_and_keeps_the_gnss_imu_result(survey, tmp_path, monkeypatch, fault):
     text = "adjust: {knot_spacing_s: 0.1}\n"
     if fault == "Too few planes":
         text += "lidar: {min_range_m: 35}"
+    elif fault == "fails its check":
+        monkeypatch.setattr(check, "_LARGEST_SHIFT_M", 0.001)
     else:
         monkeypatch.setattr(workflow, "MOST_ROUNDS", 1)
     out = tmp_path / "out"
@@ -190,3 +195,5 @@ def test_the_command_takes_an_imu_file_and_a_gnss_file(data, tmp_path, msnav):
     assert metrics["failure"] is None and max(metrics["residuals"]["gnss"]["rms"]) < 0.03
     assert metrics["counts"]["gnss.fixes"] == pytest.approx(4 * (metrics["duration_s"] - 6), abs=3)  # 4 Hz
     assert not (tmp_path / "out/cloud.laz").exists()
+    assert metrics["duration_s"] < 81 and "The IMU ends" in done.stderr  # GNSS goes on for 544 s
+    assert "refutes the given" not in done.stderr and "hardly shows" not in done.stderr

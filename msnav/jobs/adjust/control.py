@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.spatial import cKDTree
 from msnav.cloud.voxels import by_voxel, runs
 from msnav.errors import InputError
 from msnav.formats.survey import crs, las
+from msnav.geometry.arrays import Array
 from msnav.survey.adjust.observations import Survey
 from msnav.survey.adjust.patches import MapPatches, find_patches, good_thickness
 
@@ -26,13 +28,19 @@ def open_control(path: Path) -> las.LasFile:
     return file
 
 
-def control_patches(file: las.LasFile, survey: Survey, scratch: Path) -> MapPatches:
+def control_blocks(file: las.LasFile, survey: Survey) -> Iterator[Array]:
+    """Its positions in ``map``."""
     assert file.crs is not None
-    projection, route = crs.Projection(survey.frame, file.crs), cKDTree(survey.start.positions)
+    projection = crs.Projection(survey.frame, file.crs)
+    for record in file.records():
+        positions = projection.to_local(las.coordinates(record))
+        yield positions[np.isfinite(positions).all(axis=1)]
+
+
+def control_patches(file: las.LasFile, survey: Survey, scratch: Path) -> MapPatches:
+    route = cKDTree(survey.start.positions)
     with tempfile.TemporaryDirectory(dir=scratch) as folder:
-        for record in file.records():
-            positions = projection.to_local(las.coordinates(record))
-            positions = positions[np.isfinite(positions).all(axis=1)]
+        for positions in control_blocks(file, survey):
             order, keys = by_voxel(positions[:, :2], _TILE_M)
             for first, last in runs(keys):
                 tile = positions[order[first:last]]

@@ -13,7 +13,7 @@ from pathlib import Path
 from msnav.evaluation.metrics import Figures
 from msnav.formats.survey import crs, las
 from msnav.jobs.adjust import publish
-from msnav.jobs.adjust.control import control_patches, open_control
+from msnav.jobs.adjust.control import control_blocks, control_patches, open_control
 from msnav.jobs.adjust.inputs import Request, open_inputs
 from msnav.jobs.adjust.start import smooth
 from msnav.results.folder import result_folder
@@ -77,7 +77,10 @@ def adjust_recording(
                 blocks = _reported(inputs.points(survey.zero), survey.duration, progress)
                 sample = _write_cloud(blocks, result, cloud, Sample(store.count), counts)
             with stage("measuring_the_cloud"):
-                qualities = {name: sample.quality(scanner) for name, scanner in _scanners(result).items()}
+                planes = sample.planes_of(control_blocks(control, survey), control.count) if control else None
+                qualities = {
+                    name: sample.quality(scanner, planes) for name, scanner in _scanners(result).items()
+                }
         if result.failure:
             log.warning("%s", result.failure)
         if control and result.ties and not result.ties.fixed.any():

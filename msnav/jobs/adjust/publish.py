@@ -29,6 +29,8 @@ log = logging.getLogger("msnav.adjust")
 
 MEASURED = ("gyro", "accel", "gnss", "wheels", "planes")
 _SUSPECT_SHARE = 0.25
+_WEAK_ATTITUDE_DEG = 3.0
+_UNSEEN = 100.0  # times its prior's: a larger sigma by the data alone is only rounding
 
 
 def write_estimates(result: Adjustment, settings: Settings, folder: ResultFolder) -> None:
@@ -50,6 +52,15 @@ def write_report(
 
     network, reference, ties = result.best, recording.reference(), result.ties
     _warn_of_unobservable(result.calibration, scanner=result.joint is not None)
+    _warn_of_refuted(result.calibration)
+    attitude_sigma = float(np.degrees(max(window.attitude_sigma for window in network.windows)))
+    if attitude_sigma > _WEAK_ATTITUDE_DEG:
+        log.warning(
+            "The data hardly shows the heading (sigma %.0f deg or more), so only the antenna's place is "
+            "known: the body and the cloud may be turned about it. Drive with turns and changes of speed, "
+            "or use a second antenna.",
+            attitude_sigma,
+        )
     errors = {}
     if reference and reference.frame:
         errors = assessment.compare_all(result.tracks, assessment.in_frame(reference, network.survey.frame))
@@ -63,6 +74,8 @@ def write_report(
         "failure": result.failure,
         "windows": len(network.windows),
         "rounds": [asdict(each) for each in result.rounds],
+        "held_out": result.held_out._asdict() if result.held_out else None,
+        "attitude_sigma_deg": attitude_sigma,
         "control_planes": 0 if ties is None else int(ties.fixed.sum()),
         "cloud": {name: quality.figures() for name, quality in clouds.items()},
         "calibration": _calibration(result.calibration),
@@ -89,11 +102,14 @@ def _as_sbet(track: Trajectory, frame: LocalFrame) -> sbet.Sbet:
 
 
 def _calibration(calibration: RigCalibration) -> Figures:
+    seen = calibration.data_sigmas < _UNSEEN * calibration.prior_sigmas
     columns = {
         "value": calibration.values / UNITS,
         "change": (calibration.values - calibration.given) / UNITS,
         "sigma": calibration.sigmas / UNITS,
+        "data_sigma": np.where(seen, calibration.data_sigmas / UNITS, np.nan),
         "observable": calibration.observable,
+        "refuted": calibration.refuted,
     }
     free, sigmas = calibration.free, calibration.sigmas[calibration.free]
     parts = {
@@ -117,6 +133,19 @@ def _warn_of_unobservable(calibration: RigCalibration, scanner: bool) -> None:
             "Not observable on this drive: %s. Turns, slopes, passes in both directions and a control cloud "
             "all help. Without control, the given values stand unless the data refutes them.",
             ", ".join(named),
+        )
+
+
+def _warn_of_refuted(calibration: RigCalibration) -> None:
+    for i in np.flatnonzero(calibration.refuted):
+        name, _, unit = PARTS[i // 3].rpartition("_")
+        given, value, sigma = (
+            x[i] / UNITS[i] for x in (calibration.given, calibration.values, calibration.sigmas)
+        )
+        log.warning(
+            "The data refutes the given %s %s of %.3f %s, so that is set aside: it gives %.3f with a sigma "
+            "of %.3f. Check the value and its sign, and run again.",
+            *(name.replace("_", " "), "xyz"[i % 3], given, unit, value, sigma),
         )
 
 

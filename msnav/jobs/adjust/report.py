@@ -66,6 +66,11 @@ def _cloud(page: Page, metrics: Figures, result: Adjustment, qualities: dict[str
         "Both measure how well the cloud agrees with itself, and not where it lies.",
     )
     page.table(wording.CLOUD_HEADER, wording.cloud_rows(metrics))
+    if rows := wording.control_rows(metrics):
+        page.text(
+            "Distances from the plane through the control cloud's voxel. That cloud was also adjusted on."
+        )
+        page.table(("Trajectory", "RMSE, 5-95 % (mm)", "RMSE, all (mm)", "Points"), rows)
     if final["plane_points"]:
         page.picture(charts.render(_histograms, qualities), "Point-to-plane distances and height differences")
     if final["pass_height_cells"]:
@@ -76,7 +81,7 @@ def _cloud(page: Page, metrics: Figures, result: Adjustment, qualities: dict[str
 def _calibration(page: Page, metrics: Figures) -> None:
     page.section("Calibration", "The boresight is a turn of the given mounting about the body's axes.")
     if rows := wording.calibration_rows(metrics):
-        page.table(("Estimated", "Value", "Change", "Sigma", "Observable"), rows)
+        page.table(("Estimated", "Value", "Change", "Sigma", "By the data alone", "Observable"), rows)
         pairs = enumerate(zip(rows, metrics["calibration"]["correlations"], strict=True), 1)
         cells = (
             [f"{i} {row[0].partition(' (')[0]}", *(f"{x:.2f}" for x in line[:i])] for i, (row, line) in pairs

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+import logging
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
 from msnav import offline
 from msnav.errors import InputError
 from msnav.geometry.timescales import SECOND
+from msnav.geometry.trajectory import Trajectory
 from msnav.survey.adjust.observations import Gatherer, Survey
 
+log = logging.getLogger("msnav.adjust")
+
+_LONGEST_GAP_S = 1.0
 _SHORTEST_S = 2.0
 _FEWEST_FIXES = 3
 
@@ -39,7 +46,7 @@ def smooth(
         raise KeyboardInterrupt
     if run.frame is None or run.smoothed is None:
         raise InputError(f"{recording.name} has no usable GNSS fix. `msnav inspect` shows what it holds.")
-    start = run.smoothed.trajectory
+    start = _along_imu(run.smoothed.trajectory, tapped.gatherer, recording.name)
     zero, duration = int(start.stamps[0]), (start.stamps[-1] - start.stamps[0]) / SECOND
     fixes = tapped.gatherer.fixes(zero, run.frame, recording.settings.gnss)
     fixes = fixes.select((fixes.times >= 0.0) & (fixes.times <= duration))
@@ -52,3 +59,24 @@ def smooth(
     counts.update(recording.counts)
     counts.update({"imu.samples": len(imu.times), "gnss.fixes": len(fixes.times)})
     return Survey(run.frame, start, clock if recording.settings.imu.clock_sigma_s else 0.0, imu, fixes)
+
+
+def _along_imu(track: Trajectory, gatherer: Gatherer, name: str) -> Trajectory:
+    """The filter coasts on GNSS when the IMU falls silent, but nothing then measures the attitude."""
+    times, seconds = gatherer.imu(int(track.stamps[0])).times, (track.stamps - track.stamps[0]) / SECOND
+    if not len(times):
+        raise InputError(f"{name} has no usable IMU sample. `msnav inspect` shows what it holds.")
+    if seconds[-1] - times[-1] > _LONGEST_GAP_S:
+        log.warning(
+            "The IMU ends %.0f s before GNSS does. The result ends with it, after %.0f s.",
+            *(seconds[-1] - times[-1], times[-1]),
+        )
+        track = track.select(seconds <= max(times[-1], 0.0))
+    gaps = np.diff(times) * (times[1:] > 0.0)
+    if gaps.max(initial=0.0) > _LONGEST_GAP_S:
+        log.warning(
+            "The IMU is silent for %.0f s in all, longest from %.1f s after the start. The attitude in such "
+            "a gap is a guess, and so is the cloud.",
+            *(gaps[gaps > _LONGEST_GAP_S].sum(), times[gaps.argmax()]),
+        )
+    return track

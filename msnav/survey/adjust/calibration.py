@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -24,6 +24,7 @@ SETTLED = UNITS * np.repeat((0.005, 0.0005), (3, 9))  # the stopping rule of Pö
 OBSERVABLE = UNITS * np.repeat((0.1, 0.01), (3, 9))  # a larger sigma is worse than a tape measure's
 _HOLD = 0.2  # of OBSERVABLE: the sigma with which a weak combination is held at its given value
 _REFUTED_SIGMAS = 3.0
+_SET_ASIDE = 0.02  # what is left of a refuted prior's weight, which keeps the problem regular
 
 
 class SurveySettings(Protocol):
@@ -59,6 +60,8 @@ class RigCalibration:
     covariance: Array
     holds: Array  # (m, 12) combinations of `values - given` that are held at zero, in units of their sigma
     controlled: bool = False  # a control cloud places the result, so a weak estimate cannot shift it
+    refuted: Array = field(default_factory=lambda: np.zeros(12, bool))  # given values that are set aside
+    data_sigmas: Array = field(default_factory=lambda: np.full(12, np.inf))  # without each one's own prior
 
     @staticmethod
     def from_settings(settings: SurveySettings, second_antenna: bool, scanner: bool) -> RigCalibration:
@@ -91,7 +94,8 @@ class RigCalibration:
     @property
     def root(self) -> Array:
         """Of the prior on ``values - given``."""
-        return np.vstack((np.eye(12)[self.free] / self.prior_sigmas[self.free, None], self.holds))
+        weights = np.diag(np.where(self.refuted, _SET_ASIDE, 1.0))
+        return np.vstack((weights[self.free] / self.prior_sigmas[self.free, None], self.holds))
 
     def frozen(self) -> RigCalibration:
         return replace(self, given=self.values, prior_sigmas=np.zeros(12), holds=np.zeros((0, 12)))
@@ -104,14 +108,30 @@ class RigCalibration:
         return Evidence(share * (total - root.T @ root), share * vector)
 
     def updated(self, windows: Sequence[Evidence]) -> RigCalibration:
-        """Combinations that the data hardly sees stay as given, unless it refutes them even so."""
+        """Combinations that the data hardly sees stay as given, unless it refutes them even so.
+
+        In units of its prior, a value that changes by c and keeps the variance v has the test statistic
+        c^2 / (1 - v). Where that refutes the given value its prior is set aside, as a mean of the two would
+        be wrong, and have a small sigma.
+        """
         if not self.free.any():
             return self
         spread = np.diag(self.prior_sigmas)[:, self.free]
         strengths, directions = np.linalg.eigh(sum(window.information for window in windows))
-        information = directions * (np.maximum(strengths, 0.0) + 1.0) @ directions.T
-        vector = sum(window.vector for window in windows)
+        of_data = directions * np.maximum(strengths, 0.0) @ directions.T
+        vector, inverse = (
+            sum(window.vector for window in windows),
+            np.linalg.inv(of_data + np.eye(len(of_data))),
+        )
+        refuted, data_sigmas = np.zeros(12, bool), np.full(12, np.inf)
+        refuted[self.free] = (inverse @ vector) ** 2 > _REFUTED_SIGMAS**2 * np.maximum(
+            1.0 - np.diag(inverse), _SET_ASIDE
+        )
+        priors = np.where(refuted[self.free], _SET_ASIDE**2, 1.0)
+        information = of_data + np.diag(priors)
         covariance = spread @ np.linalg.solve(information, spread.T)
+        alone = 1.0 / np.diag(np.linalg.inv(information)) - priors
+        data_sigmas[self.free] = self.prior_sigmas[self.free] / np.sqrt(np.maximum(alone, 1e-12))
         unheld = spread @ np.linalg.solve(information, vector)
 
         variances, directions = np.linalg.eigh(covariance / np.outer(OBSERVABLE, OBSERVABLE))
@@ -119,7 +139,14 @@ class RigCalibration:
         holds = directions[:, weak & (not self.controlled)].T / (_HOLD * OBSERVABLE)
         change = spread @ np.linalg.solve(information + (holds @ spread).T @ (holds @ spread), vector)
         covariance = covariance + np.outer(unheld - change, unheld - change)
-        return replace(self, values=self.given + change, covariance=covariance, holds=holds)
+        return replace(
+            self,
+            values=self.given + change,
+            covariance=covariance,
+            holds=holds,
+            refuted=refuted,
+            data_sigmas=data_sigmas,
+        )
 
     def as_layer(self, second_antenna: bool, scanner: bool) -> dict[str, Any]:
         """As a config file gives it."""

@@ -22,6 +22,9 @@ _NORMALS_RAD = math.radians(3.0)
 _MOMENT_S = 3.0
 _FEWEST_GAPS = 6
 _SURE_S = 1.0  # from a good fix
+_LEVEL = 0.7  # the least z of a level surface's normal
+_WAY_M = 2.2  # to each side of the scanner's path
+_LEAST_GROWTH_M, _GROWTH_DEVIATIONS = 0.005, 4.5  # the second in median deviations of the way's own gaps
 
 
 class GapGate(NamedTuple):
@@ -55,6 +58,7 @@ def match(
     patches: MapPatches, control: MapPatches, scanner: Georeferencer, slack: Slack, thinning: Thinning
 ) -> Ties:
     """The best patch of each place anchors a plane, and the others join it. Control goes first."""
+    control = control.select(_unchanged(patches, control, scanner, slack))
     seeds = MapPatches.joined((control, patches))
     is_control = np.arange(len(seeds)) < len(control)
     chosen = _best_of_each_place(seeds, is_control, thinning.cube_m)
@@ -69,6 +73,35 @@ def match(
     patches = replace(patches, sigmas=np.hypot(patches.sigmas, (is_control * seeds.sigmas)[planes]))
     ties = Ties(patches.in_scanner(scanner), planes, seeds.centres, seeds.axes, is_control)
     return ties.select(np.argsort(patches.times, kind="stable"))[0]
+
+
+def _unchanged(patches: MapPatches, control: MapPatches, scanner: Georeferencer, slack: Slack) -> Array:
+    """Which control patches are believed. Grass, leaves and snow lie on open ground, and differ between days.
+
+    They raise whole fields, which can outnumber all else. So a level patch beside the vehicle's way counts
+    only if the survey misses it by as much as it misses the way at that moment, where control covers the way.
+    """
+    believed = np.ones(len(control), bool)
+    if not len(control) or not len(patches):
+        return believed
+    widest = slack.metres + slack.radians * patches.ranges
+    members, planes = _nearest_plane(patches, control, believed, np.column_stack((widest, widest)))
+    path = scanner.place(patches.times, np.full((len(patches), 3), 1e-9))[0]
+    normals, level = control.axes[planes, 0], abs(control.axes[:, 0, 2]) > _LEVEL
+    way = cKDTree(path[:, :2]).query(control.centres[:, :2], distance_upper_bound=_WAY_M)[0] < _WAY_M
+    rises = np.sum((control.centres[planes] - patches.centres[members]) * normals, axis=1) * np.sign(
+        normals[:, 2]
+    )
+    moments, votes = patches.times[members] // _MOMENT_S, np.zeros(len(members))
+    for moment in np.unique(moments):
+        now = moments == moment
+        on_way = rises[now & (level & way)[planes]]
+        votes[now] = 1.0
+        if len(on_way) >= _FEWEST_GAPS:
+            usual = np.median(on_way)
+            gate = max(_GROWTH_DEVIATIONS * np.median(abs(on_way - usual)), _LEAST_GROWTH_M)
+            votes[now] = np.where(abs(rises[now] - usual) < gate, 1.0, -1.0)
+    return ~level | way | (np.bincount(planes, votes, len(control)) > 0.0)
 
 
 def _best_of_each_place(patches: MapPatches, favoured: Array, cube_m: float) -> Array:

@@ -6,12 +6,13 @@ The 0.25 m voxels and the 5 % trim are those of Pöppl et al. (docs/references.m
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from msnav.cloud.moments import fit_planes
-from msnav.cloud.voxels import by_voxel, rows_of, runs
+from msnav.cloud.voxels import by_voxel, rows_of, runs, voxel_keys
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
 from msnav.survey.adjust.store import Points
@@ -35,21 +36,46 @@ class Quality:
     distances: Array  # of points from their voxel's plane, signed
     places: Array  # (n, 2) of ground cells that several passes saw
     differences: Array  # (n,) their highest pass minus their lowest
+    to_control: Array | None = None  # of points from the plane of the control cloud's voxel, signed
 
     def figures(self) -> dict[str, float | int | None]:
         distances, differences = self.distances, self.differences
-        inner = distances
-        if len(distances):
-            low, high = np.percentile(distances, (TRIM_PERCENT, 100.0 - TRIM_PERCENT))
-            inner = distances[(distances >= low) & (distances <= high)]
-        return {
-            "plane_rmse_m": _rms(inner),
+        figures: dict[str, float | int | None] = {
+            "plane_rmse_m": _rms(_trimmed(distances)),
             "plane_rmse_all_m": _rms(distances),
             "plane_points": len(distances),
             "pass_height_difference_m": float(np.percentile(differences, 95)) if len(differences) else None,
             "pass_height_median_m": float(np.median(differences)) if len(differences) else None,
             "pass_height_cells": len(differences),
         }
+        if self.to_control is not None:
+            figures["control_rmse_m"] = _rms(_trimmed(self.to_control))
+            figures |= {"control_rmse_all_m": _rms(self.to_control), "control_points": len(self.to_control)}
+        return figures
+
+
+@dataclass(frozen=True, eq=False)
+class VoxelPlanes:
+    """The planes through the voxels of a control cloud, planar or not."""
+
+    keys: Array  # (n,) rising
+    centres: Array  # (n, 3)
+    normals: Array  # (n, 3)
+
+    @staticmethod
+    def of(positions: Array) -> VoxelPlanes:
+        order, keys = by_voxel(positions, VOXEL_M, stable=False)
+        spans = runs(keys, _FEWEST_POINTS)
+        fits = fit_planes(np.column_stack((positions, np.zeros(len(positions))))[order], spans)
+        return VoxelPlanes(keys[spans[:, 0]], fits.means[:, :3], fits.axes[:, 0])
+
+    def distances(self, positions: Array) -> Array:
+        """Of the points that lie in one of the voxels."""
+        keys = voxel_keys(positions, VOXEL_M, 0)
+        voxels = np.searchsorted(self.keys, keys)
+        inside = np.r_[self.keys, -1][voxels] == keys
+        offsets = positions[inside] - self.centres[voxels[inside]]
+        return np.sum(offsets * self.normals[voxels[inside]], axis=1).astype(np.float32)
 
 
 class Sample:
@@ -64,11 +90,18 @@ class Sample:
         self._times.append(block.times[rows])
         self._points.append(block.points[rows].astype(np.float32))
 
-    def quality(self, scanner: Georeferencer) -> Quality:
+    def planes_of(self, blocks: Iterable[Array], count: int) -> VoxelPlanes:
+        """Of another cloud in the same columns, from its ``count`` positions. A very dense one is thinned."""
+        stride = int(count * self._share / (2 * _SAMPLE_POINTS)) + 1
+        kept = [block[_in_sample(block, self._share)[::stride]] for block in blocks]
+        return VoxelPlanes.of(np.concatenate(kept))
+
+    def quality(self, scanner: Georeferencer, control: VoxelPlanes | None = None) -> Quality:
         self._times, self._points = [np.concatenate(self._times)], [np.concatenate(self._points)]
         positions, placed = scanner.place(self._times[0], self._points[0])
         points = np.column_stack((positions, self._times[0]))[placed]
-        return Quality(plane_distances(points), *pass_differences(points))
+        to_control = control.distances(positions[placed]) if control else None
+        return Quality(plane_distances(points), *pass_differences(points), to_control)
 
 
 def plane_distances(points: Array) -> Array:
@@ -99,6 +132,13 @@ def pass_differences(points: Array) -> tuple[Array, Array]:
     differences = np.maximum.reduceat(heights, starts) - np.minimum.reduceat(heights, starts)
     compared = (ends - starts > 1) & (differences < _OTHER_SURFACE_M)
     return middles[starts[compared]], differences[compared]
+
+
+def _trimmed(distances: Array) -> Array:
+    if not len(distances):
+        return distances
+    low, high = np.percentile(distances, (TRIM_PERCENT, 100.0 - TRIM_PERCENT))
+    return distances[(distances >= low) & (distances <= high)]
 
 
 def _rms(values: Array) -> float | None:

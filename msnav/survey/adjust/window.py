@@ -22,11 +22,12 @@ from msnav.survey.adjust.factors.wheels import SLIP_SIGMAS, Wheels
 from msnav.survey.adjust.noise import estimate_gains
 from msnav.survey.adjust.observations import Survey
 from msnav.survey.adjust.solver import minimise
-from msnav.survey.adjust.spline import ORDER, Spline
+from msnav.survey.adjust.spline import KNOT_SIZE, ORDER, Spline
 from msnav.survey.adjust.state import CALIBRATION, CLOCK, State
 from msnav.survey.adjust.system import Group, linearise
 
 _KNOT_SCALES = np.repeat((1.0, 0.1), 3)  # metres and radians that the solver's damping treats alike
+_SIGMA_KNOTS = 3
 _ENOUGH = 1e-4  # of the cost: a smaller gain is not worth another step
 
 
@@ -46,6 +47,7 @@ class Window:
     evidence: Evidence | None = None
     unrest: float = math.inf  # the largest factor by which a gain then changed
     converged: bool = False
+    attitude_sigma: float = 0.0  # the largest among some knots of the core, in radians
 
     @property
     def scales(self) -> Array:
@@ -113,8 +115,12 @@ def solve(window: Window) -> Window:
         covariance = found.factors.covariance(found.state.columns(CALIBRATION)[calibration.free])
         share = (window.core[1] - window.core[0]) / (window.span[1] - window.span[0])  # overlaps count once
         evidence = calibration.evidence(found.state.constants[CALIBRATION], covariance, share)
+    moments = np.linspace(*window.core, 2 * _SIGMA_KNOTS + 1)[1::2]
+    turns = KNOT_SIZE * (found.state.spline.basis(moments).first[:, None] + 1) + np.arange(3, KNOT_SIZE)
+    variances = np.diag(found.factors.covariance(turns.ravel())) * scales[turns.ravel()] ** 2
     return replace(
         window,
+        attitude_sigma=float(np.sqrt(abs(variances).max())),
         state=found.state,
         gains=gains,
         groups=found.system.groups,

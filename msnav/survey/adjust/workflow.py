@@ -14,7 +14,9 @@ from functools import partial
 
 import numpy as np
 
+from msnav.geometry.arrays import Array
 from msnav.geometry.trajectory import Trajectory
+from msnav.survey.adjust import check
 from msnav.survey.adjust.calibration import SETTLED, RigCalibration, SurveySettings
 from msnav.survey.adjust.factors.planes import Ties
 from msnav.survey.adjust.matching import Slack, match
@@ -52,6 +54,7 @@ class Adjustment:
     joint: Network | None = None  # None without a scanner, or after a failure
     ties: Ties | None = None
     rounds: list[Round] = field(default_factory=list)
+    held_out: check.Misfits | None = None
     failure: str | None = None
 
     @property
@@ -109,6 +112,7 @@ def add_planes(
                 ties, waiting = match(patches, control, *rules), False
             if len(ties.anchors) < FEWEST_PLANES:
                 return replace(adjustment, rounds=rounds, failure=_too_few(len(ties.anchors), len(patches)))
+            ties, held_out = check.hold_out(ties)
             network, matchings = network.tied(ties), matchings + 1
         network = network.settled(pool)
         moved = abs(network.calibration.values - before.values)
@@ -118,7 +122,11 @@ def add_planes(
         stale = waiting or (matchings < _MOST_MATCHINGS and shift > _STALE * thickness)
         if not stale and network.converged and (moved < SETTLED).all():
             joint = network.joined(ties, pool)
-            return replace(adjustment, joint=joint, ties=ties, rounds=rounds, failure=None)
+            misfits = check.misfits(held_out, adjustment.gnss_imu, joint)
+            adjustment = replace(adjustment, rounds=rounds, held_out=misfits)
+            if refused := check.refusal(misfits, adjustment.gnss_imu, joint, _good_fixes(network)):
+                return replace(adjustment, failure=refused)
+            return replace(adjustment, joint=joint, ties=ties, failure=None)
     failure = (
         f"The adjustment on planes did not converge in {MOST_ROUNDS} rounds, so the GNSS/IMU result is kept. "
         "Check lidar.body_from_lidar and the scanner's clock, or fix a part of the calibration."
@@ -134,10 +142,14 @@ def _too_few(planes: int, patches: int) -> str:
     )
 
 
+def _good_fixes(network: Network) -> Array:
+    fixes = network.survey.fixes
+    return fixes.times[fixes.variances.max(axis=1) < _GOOD_FIX_M**2]
+
+
 def _slack(network: Network, thickness: float) -> Slack:
     """Passes in opposite directions are apart by twice an error."""
-    sigmas, fixes = network.calibration.prior_sigmas, network.survey.fixes
-    good = fixes.times[fixes.variances.max(axis=1) < _GOOD_FIX_M**2]
+    sigmas, good = network.calibration.prior_sigmas, _good_fixes(network)
     return Slack(_SLACK_M + 2.0 * sigmas[3:].max(), 2.0 * sigmas[:3].max(), _LEAST_SLACK * thickness, good)
 
 

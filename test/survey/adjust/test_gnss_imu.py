@@ -33,6 +33,8 @@ def test_it_recovers_the_trajectory_and_the_gyro_bias_from_a_poor_start():
     result = adjusted(replace(survey, start=start), settings)
     metres, degrees = errors(simulation, result.best.trajectory)
     assert rms(metres) < 0.012 and rms(degrees) < 0.1
+    assert 0.3 < np.degrees(result.best.windows[0].attitude_sigma) / rms(degrees) < 3.0
+    assert not result.calibration.refuted.any()
     bias = result.best.windows[0].state.constants[GYRO_BIAS]
     assert abs(bias - simulation.imu.gyro.bias).max() < 0.1 * abs(simulation.imu.gyro.bias).max()
 
@@ -120,6 +122,7 @@ def test_a_vehicle_that_never_moves_stays_where_it_is():
     simulation = suburb(10, route=route, imu={"rate_hz": 50}, gnss={"second_lever_arm_m": None})
     result = adjusted(*from_truth(simulation, COARSE))
     assert not result.calibration.observable.any()
+    assert np.degrees(result.best.windows[0].attitude_sigma) > 10.0
     assert np.ptp(result.best.trajectory.positions, axis=0).max() < 0.05
     track = result.best.trajectory  # at rest nothing shows the heading, so only the antenna's place is known
     antenna = track.positions + track.rotations.apply(result.calibration.values[6:9])
@@ -130,3 +133,12 @@ def test_a_navigation_grade_imu_carries_it_through_an_outage():
     simulation = suburb(40, imu={"preset": "rqh", "rate_hz": 100}, gnss={"outages_s": [(12, 28)]})
     metres, degrees = errors(simulation, adjusted(*from_truth(simulation)).best.trajectory)
     assert metres.max() < 0.05 and degrees.max() < 0.03
+
+
+def test_a_lever_arm_with_the_wrong_sign_is_set_aside_and_not_averaged_with_the_data():
+    simulation = suburb(60, imu={"rate_hz": 50}, gnss={"second_lever_arm_m": None})
+    given = {"gnss": {"lever_arm_m": (1.75, 0.0, -1.0)}}
+    calibration = adjusted(*from_truth(simulation, COARSE, given)).calibration
+    assert calibration.refuted[8] and not calibration.observable[8]
+    assert abs(calibration.values[8] - 1.0) < 3 * calibration.sigmas[8] < 1.0
+    assert calibration.sigmas[8] == pytest.approx(calibration.data_sigmas[8], rel=0.1)

@@ -10,13 +10,17 @@ from msnav.geometry.pose import Pose
 from msnav.geometry.trajectory import Trajectory
 from msnav.survey.adjust.matching import Slack, Thinning, match
 from msnav.survey.adjust.patches import MapPatches, find_patches
-from msnav.survey.adjust.quality import Quality, pass_differences, plane_distances
+from msnav.survey.adjust.quality import Quality, VoxelPlanes, pass_differences, plane_distances
 from msnav.survey.georeference import Georeferencer
 
 NOISE = 0.004
 SLACK = Slack(0.4, 0.0, 0.02, good_fixes=np.arange(100.0))
 PARKED = Georeferencer(
     Trajectory(np.array([0, 10**11]), np.array([(0.0, 0.0, 2.0)] * 2), np.array([(0.0, 0.0, 0.0, 1.0)] * 2)),
+    Pose.identity(),
+)
+DRIVEN = Georeferencer(
+    Trajectory(np.array([0, 3 * 10**9]), np.array([(-15.0, 0, 2), (15.0, 0, 2)]), np.eye(4)[[3, 3]]),
     Pose.identity(),
 )
 
@@ -114,3 +118,21 @@ def test_a_stretch_that_misses_the_control_is_matched_only_where_gnss_is_out():
     for fixes, matched in ((np.arange(100.0), False), (np.arange(5.0, 100.0), True)):
         ties = match(patches, control, PARKED, SLACK._replace(good_fixes=fixes), Thinning(3.0, 1.0))
         assert ties.fixed.sum() > 20 and (ties.features.times < 5.0).any() == matched
+
+
+@pytest.mark.parametrize("growth", (0.0, 0.015, 0.06))
+def test_control_beside_the_way_counts_only_if_it_has_not_grown(growth):
+    control = ground(16, height=0.03, count=100_000, half=10.0)
+    control[abs(control[:, 1]) > 4.0, 2] += growth
+    points = ground(17, count=100_000, half=10.0)
+    seen = find_patches(points, 1.5 + points[:, 0] / 10.0, NOISE).seen_from(DRIVEN)
+    ties = match(seen, find_patches(control, np.zeros(100_000), NOISE), DRIVEN, SLACK, Thinning(1.0, 1.0))
+    assert ties.fixed.all() and abs(ties.anchors[:, 2] - 0.03).max() < 0.006
+    assert (abs(ties.anchors[:, 1]) > 5.0).any() == (growth == 0.0)
+
+
+def test_distances_to_a_control_cloud_are_its_offset():
+    control = VoxelPlanes.of(ground(18, height=0.1, half=2.0))
+    distances = control.distances(ground(19, height=0.13, half=4.0))
+    assert len(distances) == pytest.approx(10_000, rel=0.05)
+    assert np.mean(abs(distances)) == pytest.approx(0.03, abs=0.001)
