@@ -44,7 +44,7 @@ def check_control(
     A miss is scanned minus surveyed: north, east and height.
     """
     seen = np.flatnonzero(track.covers(np.array([target.stamp for target in control], np.int64)))
-    verdicts, targets = [Verdict("unchecked")] * len(control), [control[i] for i in seen]
+    verdicts, targets = [Verdict("unchecked")] * len(control), [control[int(i)] for i in seen]
     if not targets:
         return verdicts
     stamps, mount = np.array([target.stamp for target in targets]), travel.body_from_vehicle
