@@ -21,10 +21,10 @@ RUNS = 3
 def nodes_ready_s() -> dict[str, float]:
     """A node writes its first summary on entering its main loop, with all its subscriptions made."""
     members, ready = graph.navigation(Settings(), SENSORS), {}
-    with tempfile.TemporaryDirectory() as folder, dds.private_network(os.environ) as network:
+    with tempfile.TemporaryDirectory() as folder, dds.replay_environment(os.environ) as environment:
         members = [replace(m, parameters={**m.parameters, "journal": folder}) for m in members]
         began = time.perf_counter()
-        nodes = [processes.start(member, os.environ | network) for member in members]
+        nodes = [processes.start(member, environment) for member in members]
         while len(ready) < len(members) and all(node.poll() is None for node in nodes):
             time.sleep(0.02)
             for member in members:

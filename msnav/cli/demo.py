@@ -9,7 +9,11 @@ from msnav.cli import options
 log = logging.getLogger("msnav.demo")
 
 
-def demo(out: options.Out = Path("results/demo"), overwrite: options.Overwrite = False) -> None:
+def demo(
+    out: options.Out = Path("results/demo"),
+    overwrite: options.Overwrite = False,
+    network: options.Network = False,
+) -> None:
     """Simulate a short street drive, fuse it and write a report. Nothing is downloaded."""
     from msnav.cli.live import live
     from msnav.cli.progress import progress_bar
@@ -27,7 +31,7 @@ def demo(out: options.Out = Path("results/demo"), overwrite: options.Overwrite =
         log.info("The first run also compiles, for a minute or two.")
         if ros_is_installed():
             log.info("Fusing the drive in the ROS 2 node graph.")
-            live(drive, out, rate=0.0, overwrite=overwrite)
+            live(drive, out, rate=0.0, overwrite=overwrite, network=network)
         else:
             log.info("ROS 2 is not installed, so the offline runner fuses the drive, with the same result.")
             run(out, drive, overwrite=overwrite)

@@ -18,6 +18,7 @@ def live(
     imu: options.Imu = None,
     gnss: options.Gnss = None,
     overwrite: options.Overwrite = False,
+    network: options.Network = False,
 ) -> None:
     """Play a recording through the ROS 2 nodes, and write the same results as run."""
     from msnav.cli.progress import progress_bar
@@ -37,7 +38,7 @@ def live(
         playback = open_playback(bag, config, sensors, imu, gnss)
         recording, members = playback.recording, graph.replay(playback, bag, config, rate)
         with progress_bar(f"Playing {recording.name}") as progress:
-            result, interrupted = run_graph(recording, members, progress, folder.notes)
+            result, interrupted = run_graph(recording, members, progress, folder.notes, network)
         metrics = write_run(result, recording.reference(), folder)
     print(summary(metrics))
     if result.partial:

@@ -16,6 +16,9 @@ Sensors = Annotated[
 ]
 Imu = Annotated[Path | None, typer.Option(metavar="CSV", help="IMU samples, in place of the input's.")]
 Gnss = Annotated[Path | None, typer.Option(metavar="FILE", help="GNSS fixes: RTKLIB .pos or NMEA.")]
+Network = Annotated[
+    bool, typer.Option("--network", help="Let the nodes reach other machines, as your ROS settings allow.")
+]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler. Default: this machine's cores.")
 ]

@@ -1,8 +1,10 @@
 """The graph on two hosts: two network namespaces joined by one cable, each with its own shared memory."""
 
+import json
 import os
 import shutil
 import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -34,6 +36,7 @@ def hosts():
         ip(f"link add cable netns {names[0]} type veth peer name cable netns {names[1]}")
         for number, name in enumerate(names, 1):
             ip(f"-n {name} address add 192.0.2.{number}/24 dev cable")
+            ip(f"-n {name} link set cable addrgenmode none")  # else IPv6 sends packets of its own
             ip(f"-n {name} link set cable up")
             ip(f"-n {name} link set lo up")
         yield names
@@ -73,3 +76,13 @@ def test_a_graph_split_across_two_hosts_gives_the_offline_result(hosts, tmp_path
     assert positions == pytest.approx(
         offline.process(playback.recording).fused.trajectory.positions, abs=0.05
     )
+
+
+@pytest.mark.parametrize("flags", [(), ("--network",)], ids=["by_default", "with_the_flag"])
+def test_under_a_sourced_ros_a_replay_sends_nothing_down_the_cable(hosts, tmp_path, flags):
+    Simulation(load_scenario("highway", duration_s=1, lidar=None, stereo=None)).write(tmp_path)
+    sourced = {"ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET", "ROS_STATIC_PEERS": "192.0.2.2"}
+    live = [sys.executable, "-m", "msnav", "live", tmp_path / "bag", "--out", tmp_path / "out", *flags]
+    subprocess.run(["ip", "netns", "exec", hosts[0], *live], env=os.environ | sourced, check=True)
+    shown = subprocess.check_output(["ip", "-n", hosts[0], "-json", "-stats", "link", "show", "cable"])
+    assert (json.loads(shown)[0]["stats64"]["tx"]["packets"] > 0) == bool(flags)

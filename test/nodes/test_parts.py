@@ -161,12 +161,32 @@ def test_the_dds_profile_follows_discovery_and_yields_to_the_users_own(environme
     assert "".join(f"{name.split('_')[0]} {Path(path).name}" for name, path in chosen.items()) == expected
 
 
-def test_replays_keep_to_this_machine_and_apart_unless_told_otherwise():
-    with dds.private_network({}) as first, dds.private_network({}) as second:
-        assert first["ROS_AUTOMATIC_DISCOVERY_RANGE"] == "LOCALHOST"
-        assert first["ROS_DOMAIN_ID"] != second["ROS_DOMAIN_ID"]
-    with dds.private_network({"ROS_DOMAIN_ID": "7", "ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET"}) as told:
-        assert told == {}
+SOURCED = {
+    "humble": {"ROS_DISTRO": "humble", "ROS_LOCALHOST_ONLY": "0"},
+    "jazzy": {"ROS_DISTRO": "jazzy", "ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET"},
+    "fleet": {"ROS_STATIC_PEERS": "robot", "ROS_DISCOVERY_SERVER": "robot:11811", "CYCLONEDDS_URI": "a.xml"},
+    "profile": {"FASTDDS_DEFAULT_PROFILES_FILE": "peers.xml"},
+}
+
+
+@pytest.mark.parametrize("name", SOURCED)
+def test_replays_keep_to_this_machine_and_apart_unless_told_otherwise(name):
+    shell = SOURCED[name]
+    with dds.replay_environment(shell) as first, dds.replay_environment(shell) as second:
+        assert first.pop("ROS_DOMAIN_ID") != second["ROS_DOMAIN_ID"]
+    assert first["ROS_AUTOMATIC_DISCOVERY_RANGE"] == "LOCALHOST"
+    assert first.get("ROS_LOCALHOST_ONLY") == ("1" if name == "humble" else None)
+    assert not first.keys() & {*SOURCED["fleet"], *SOURCED["profile"]}
+    assert [Path(path).name for path in dds.transport_variables(first).values()] == ["fastdds_localhost.xml"]
+    with dds.replay_environment({**shell, "ROS_DOMAIN_ID": "7"}, network=True) as told:
+        assert told == {**shell, "ROS_DOMAIN_ID": "7"}
+
+
+def test_a_middleware_that_cannot_be_confined_is_named(caplog):
+    dds.confined({"RMW_IMPLEMENTATION": "rmw_cyclonedds_cpp"})
+    assert not caplog.text
+    dds.confined({"RMW_IMPLEMENTATION": "rmw_zenoh_cpp"})
+    assert "cannot keep rmw_zenoh_cpp to this machine" in caplog.text
 
 
 def test_the_three_statements_of_the_version_agree():

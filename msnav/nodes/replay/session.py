@@ -38,21 +38,26 @@ class ReplayResult(NamedTuple):
 
 
 def run_graph(
-    recording: Recording, members: list[Member], progress: Callable[[float], None], said: Iterable[str] = ()
+    recording: Recording,
+    members: list[Member],
+    progress: Callable[[float], None],
+    said: Iterable[str] = (),
+    network: bool = False,
 ) -> ReplayResult:
     """After Ctrl-C or the death of a node, returns what there is, marked as partial.
 
-    What the nodes log is logged here, unless it is among what was ``said`` already.
+    What the nodes log is logged here, unless it is among what was ``said`` already. Only with ``network``
+    may the nodes reach other machines.
     """
     began = time.perf_counter()
     with (
         tempfile.TemporaryDirectory(prefix="msnav-live-") as name,
-        dds.private_network(os.environ) as network,
+        dds.replay_environment(os.environ, network) as environment,
         _interruption() as interrupted,
     ):
-        folder, environment = Path(name), {**os.environ, **network}
-        if "ROS_DOMAIN_ID" in network:
-            log.info("To watch the topics: export ROS_DOMAIN_ID=%s", network["ROS_DOMAIN_ID"])
+        folder = Path(name)
+        if not os.environ.get("ROS_DOMAIN_ID"):
+            log.info("To watch the topics: export ROS_DOMAIN_ID=%s", environment["ROS_DOMAIN_ID"])
         nodes: dict[str, subprocess.Popen[bytes]] = {}
         told = set(said)
         try:
