@@ -87,8 +87,9 @@ def kill_hard(pid):
 class Rig(ExitStack):
     """A ROS domain of its own, with a node in it."""
 
-    def __init__(self, namespace="/"):
+    def __init__(self, namespace="/", remaps=()):
         super().__init__()
+        self._remaps = [word for remap in remaps for word in ("-r", remap)]  # of the nodes that it starts
         domain = self.enter_context(dds.unused_domain())
         os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
         if os.environ.get("ROS_DISTRO") == "humble":
@@ -128,7 +129,9 @@ class Rig(ExitStack):
         for member in members:
             self.members[member.name] = member
             namespace = f"__ns:={self.node.get_namespace()}"
-            self.processes[member.name] = processes.start(member, self.environment, "-r", namespace)
+            self.processes[member.name] = processes.start(
+                member, self.environment, "-r", namespace, *self._remaps
+            )
 
     def kill(self, name):
         process = self.processes.pop(name)

@@ -13,3 +13,6 @@ class FrameSettings(Section):
     publish_odom_to_base: bool = Field(
         True, description="Publish odom -> base_link on /tf. Off: map -> odom follows the node that does."
     )
+    planar: bool = Field(
+        False, description="Keep only x, y and yaw on /tf, for 2D navigation. The odometry topics stay 3D."
+    )

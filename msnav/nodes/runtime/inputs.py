@@ -12,11 +12,12 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from msnav.errors import InputError
+from msnav.formats.messages.decode import stamp_of
 from msnav.formats.topics import LIVOX
+from msnav.nodes.runtime.backlog import BEHIND_S, WAITING, Backlog
 from msnav.nodes.runtime.spin import Spinner
 
 _SILENT_S = 3.0  # on the wall clock; sensors send at 1 Hz or faster
-_BEHIND_S = 1.0  # a message that waited for this long means that the node is not keeping up
 _RECENT_S = 5.0  # for how long a passing trouble stays in the diagnostics
 
 
@@ -24,6 +25,14 @@ def message_class(name: str) -> type:
     """The class of a type such as sensor_msgs/msg/Imu."""
     package, _, kind = name.split("/")
     return getattr(import_module(f"{package}.msg"), kind)
+
+
+def _all_reliable(publishers: list[Any]) -> bool:
+    return all(p.qos_profile.reliability == ReliabilityPolicy.RELIABLE for p in publishers)
+
+
+def _all_durable(publishers: list[Any]) -> bool:
+    return all(p.qos_profile.durability == DurabilityPolicy.TRANSIENT_LOCAL for p in publishers)
 
 
 class Subscriber(Node):
@@ -67,58 +76,75 @@ class Input:
         self._heard_at = time.monotonic()
         self._trouble, self._trouble_until = "", 0.0
         self._sequence = 0
-        self._fit: tuple[str, bool, bool] | None = None
-        self._subscription: Any = None
+        self._backlog = Backlog()
+        self._subscriptions: dict[tuple[str, bool, bool], Any] = {}  # by type, reliability and durability
         self.refit()
 
     def refit(self) -> None:
         """Look at the publishers, and subscribe anew if their type or QoS calls for it."""
         self.publishers = self._node.get_publishers_info_by_topic(self.topic)
         usable = [p for p in self.publishers if p.topic_type in self._kinds]
-        if not usable and self._fit:
+        if not usable and self._subscriptions:
             return
         name = usable[0].topic_type if usable else self._kinds[0]
         if not find_spec(package := name.split("/")[0]):
             self.complain(f"it carries {name}: source the workspace of {package}, and start this node again")
             return
-        reliable = all(p.qos_profile.reliability == ReliabilityPolicy.RELIABLE for p in usable)
-        durable = all(p.qos_profile.durability == DurabilityPolicy.TRANSIENT_LOCAL for p in usable)
-        fit = (name, reliable, durable and self._latched)
-        if fit == self._fit:
-            return
-        self.close()
+        fits = [(name, _all_reliable(usable), False)]
+        if (
+            self._latched
+        ):  # only a durable subscription gets what was latched, and it hears no other publisher
+            others = [p for p in usable if not (_all_reliable([p]) and _all_durable([p]))]
+            fits = [(name, True, True)] + [(name, _all_reliable(others), _all_durable(others))] * bool(others)
+        for fit in self._subscriptions.keys() - fits:
+            self._node.destroy_subscription(self._subscriptions.pop(fit))
+        for fit in fits:
+            if fit not in self._subscriptions:
+                self._subscriptions[fit], self._sequence = self._subscribe(*fit), 0
+
+    def _subscribe(self, kind: str, reliable: bool, durable: bool) -> Any:
         qos = QoSProfile(
             depth=self._depth,
             reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
-            durability=DurabilityPolicy.TRANSIENT_LOCAL if fit[2] else DurabilityPolicy.VOLATILE,
+            durability=DurabilityPolicy.TRANSIENT_LOCAL if durable else DurabilityPolicy.VOLATILE,
         )
-        self._fit = fit
-        self._subscription = self._node.create_subscription(
-            message_class(name), self._name, self._receive, qos, raw=name in LIVOX
+        receive = self._node.spinner.with_info(self._receive)
+        return self._node.create_subscription(
+            message_class(kind), self._name, receive, qos, raw=kind in LIVOX
         )
 
     def close(self) -> None:
-        if self._subscription:
-            self._node.destroy_subscription(self._subscription)
-        self._subscription, self._sequence = None, 0
+        while self._subscriptions:
+            self._node.destroy_subscription(self._subscriptions.popitem()[1])
 
     def _receive(self, message: Any) -> None:
-        info = self._node.spinner.info
         self.received += 1
         self._heard_at = time.monotonic()
-        sequence = info.get("publication_sequence_number") or 0  # Humble gives none
+        try:
+            message = self._livox_cloud(message) if isinstance(message, bytes) else message
+            self._watch_for_overload(message)
+            self._handler(message)
+        except InputError as error:
+            self.complain(str(error))
+            self._node.refuse(error)
+
+    def _watch_for_overload(self, message: Any) -> None:
+        """By the middleware's record of the message where there is one, and else by its stamp."""
+        spinner = self._node.spinner
+        sequence = spinner.info.get("publication_sequence_number")  # Cyclone DDS and Humble give none
+        if not sequence:
+            if hasattr(message, "header") and not self._latched:
+                busy_s = self._heard_at - spinner.idle_at
+                if trouble := self._backlog.push(stamp_of(message), self._heard_at, busy_s):
+                    self.complain(trouble)
+            return
         if self._sequence and sequence > self._sequence + 1 and len(self.publishers) == 1:
             self.lost += sequence - self._sequence - 1
             self.complain(f"{self.lost} messages were lost: this node or the network is not keeping up")
         self._sequence = sequence
-        arrived = info.get("received_timestamp")  # zero where the middleware does not say
-        if arrived and not self._latched and time.time() - 1e-9 * arrived > _BEHIND_S:
-            self.complain("messages wait for over a second: this node is not keeping up")
-        try:
-            self._handler(self._livox_cloud(message) if isinstance(message, bytes) else message)
-        except InputError as error:
-            self.complain(str(error))
-            self._node.refuse(error)
+        arrived = spinner.info.get("received_timestamp")
+        if arrived and not self._latched and time.time() - 1e-9 * arrived > BEHIND_S:
+            self.complain(WAITING)
 
     def _livox_cloud(self, data: bytes) -> Any:
         """From the bytes: rclpy would make an object of each point."""

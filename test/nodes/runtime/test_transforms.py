@@ -27,21 +27,27 @@ def transform(stamp, parent, child, pose):
     return TFMessage(transforms=[link])
 
 
-def start_car(rig, frames=None, **options):
+def start_car(rig, frames=None, tf_topic="/tf", placed=True, **options):
     simulation = Simulation(
         load_scenario("highway", duration_s=600, lidar=None, stereo=None, gnss=None, odometer=None)
     )
-    settings = load_settings(None, simulation.config, {"frames": frames or {}})
+    settings = load_settings(
+        None, simulation.config | ({} if placed else {"vehicle": {}}), {"frames": frames or {}}
+    )
     rig.start(*graph.navigation(settings, {"imu"}))
-    tf, ins = rig.record("/tf", TFMessage), rig.record("ins/odometry", Odometry)
+    tf, ins = rig.record(tf_topic, TFMessage), rig.record("ins/odometry", Odometry)
     return Vehicle(rig, simulation, settings, ("initial_state", "imu"), **options), tf, ins
 
 
-@pytest.mark.parametrize("told", [True, False], ids=["switched_off", "unasked"])
-def test_map_to_odom_follows_another_owner_of_odom_to_base_link(told):
-    with Rig() as rig:
-        car, tf, ins = start_car(rig, {"publish_odom_to_base": not told})
-        wheels, theirs = rig.node.create_publisher(TFMessage, "/tf", 100), {}
+@pytest.mark.parametrize(
+    ("told", "topic"),
+    [(True, "tf"), (False, "tf"), (False, "/tf")],
+    ids=["switched_off_and_remapped", "unasked_and_remapped", "unasked"],
+)
+def test_map_to_odom_follows_another_owner_of_odom_to_base_link(told, topic):
+    with Rig("/robot", [f"/tf:={topic}"]) as rig:
+        car, tf, ins = start_car(rig, {"publish_odom_to_base": not told}, topic)
+        wheels, theirs = rig.node.create_publisher(TFMessage, topic, 100), {}
 
         def with_wheels(role, message):
             car.send(role, message)
@@ -86,6 +92,44 @@ def test_best_effort_imu_a_base_footprint_no_map_to_odom_and_ctrl_c():
         for process in rig.processes.values():
             process.send_signal(signal.SIGINT)
             assert process.wait(60) == 0
+
+
+@pytest.mark.parametrize("planar", [False, True])
+def test_the_base_starts_at_zero_in_odom_and_a_volatile_publisher_loses_no_mounting(planar):
+    with Rig("/robot", ["/tf:=tf", "/tf_static:=tf_static"]) as rig:
+        mast = Pose(np.eye(3), np.array((0.0, 0.0, 1.2)))
+        rig.node.create_publisher(TFMessage, "tf_static", LATCHED).publish(transform(0, "mast", "imu", mast))
+        volatile = rig.node.create_publisher(TFMessage, "tf_static", 1)
+        car, tf, ins = start_car(rig, {"planar": planar}, "tf", placed=False)
+
+        def as_mounted(role, message):
+            if role == "imu":
+                message.header.frame_id = "imu"
+            car.send(role, message)
+
+        def depth_below_the_imu():
+            return car.truth(stamp_of(ins[-1]))[2] - ins[-1].pose.pose.position.z if ins else 0.0
+
+        def go_on():
+            volatile.publish(transform(0, "base_link", "mast", Pose(np.eye(3), np.array((0.0, 0.0, 0.3)))))
+            car.drive(0.02, through=as_mounted)
+
+        rig.until(lambda: depth_below_the_imu() > 1.4, go_on)
+        begin = car.now
+        car.drive(0.2, through=as_mounted)
+        rig.until(lambda: stamp_of(ins[-1]) == car.now and car.now in links_of(tf[-1:])["map", "odom"])
+    links, in_map = links_of(tf), pose_of(ins[-1].pose.pose)
+    in_odom = links["odom", "base_link"][car.now]
+    climbed = car.truth(car.now)[2] - car.truth(car.simulation.start)[2]
+    on_tf = links["map", "odom"][car.now] @ in_odom
+    if planar:
+        later = [pose for link in links.values() for stamp, pose in link.items() if stamp > begin]
+        assert all(pose.matrix[2] == pytest.approx((0, 0, 1, 0), abs=1e-12) for pose in later)
+        assert on_tf.translation[:2] == pytest.approx(in_map.translation[:2])
+        assert rotations.to_rpy(on_tf.rotation)[2] == pytest.approx(rotations.to_rpy(in_map.rotation)[2])
+    else:
+        assert in_odom.translation[2] == pytest.approx(climbed, abs=0.05)
+        assert on_tf.matrix == pytest.approx(in_map.matrix)
 
 
 def test_a_silent_topic_is_reported_with_its_likely_cause():
