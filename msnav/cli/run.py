@@ -28,13 +28,14 @@ def run(
     """Fuse a recording without ROS, and write trajectories, metrics and a report."""
     gc.set_threshold(1_000_000)  # the libraries below load 0.3 s sooner
     from msnav.cli.progress import progress_bar
-    from msnav.formats.recording import open_recording
+    from msnav.inspection.diagnosis import open_mended
     from msnav.offline import process
     from msnav.results.folder import result_folder
     from msnav.results.publish import summary, write_run
 
     with result_folder(out, (input, config, imu, gnss, lidar_poses, stereo_poses), overwrite) as folder:
-        recording = open_recording(input, config, sensors, imu, gnss, lidar_poses, stereo_poses)
+        poses = {"lidar_poses": lidar_poses, "stereo_poses": stereo_poses}
+        recording = open_mended(input, config, sensors, imu=imu, gnss=gnss, **poses)
         with progress_bar(f"Fusing {recording.name}") as progress:
             result = process(recording, smooth, progress)
         metrics = write_run(result, recording.reference(), folder)

@@ -19,10 +19,17 @@ _DIRECTIONS = {
     "u": (0, 0, 1),
     "d": (0, 0, -1),
 }
+_COMPASS = str.maketrans("ewns", "fblr")
 
 
-def _axes_matrix(letters: str) -> Array:
-    return np.array([_DIRECTIONS[letter] for letter in letters], float).T
+def axes_matrix(letters: str) -> Array:
+    """The directions as columns, in forward-left-up or in east-north-up axes."""
+    return np.array([_DIRECTIONS[letter] for letter in letters.translate(_COMPASS)], float).T
+
+
+def remap_matrix(remap: str) -> Array:
+    """The signed permutation that a text such as "y,x,-z" stands for."""
+    return np.array([np.eye(3)["xyz".index(name[-1])] * (-1) ** ("-" in name) for name in remap.split(",")])
 
 
 def _topic(what: str) -> Any:
@@ -85,10 +92,35 @@ class InputSettings(Section):
         description="Where the IMU's x, y and z point: forward, back, left, right, up or down. "
         "A NED device is frd.",
     )
+    imu_gyro_remap: str = Field(
+        "x,y,z",
+        description="The gyro's readings that are its true x, y and z, for a driver that swaps or negates "
+        "some. A yaw rate counted clockwise is x,y,-z.",
+    )
+    imu_accel_remap: str = Field(
+        "x,y,z", description="The same for the accelerometer. As iOS logs it, it is -x,-y,-z."
+    )
     imu_time_scale: Literal["utc", "gps"] | None = Field(
         None,
         description="Time in an IMU CSV file: Unix UTC, or GPS time since 1980 or of the week. "
         "Unset: from the header, else utc.",
+    )
+    gnss_velocity_axes: str = Field(
+        "enu",
+        description="Where the GNSS velocity's x, y and z point: east, west, north or south, then up or "
+        "down, such as ned. With none, it is not used.",
+    )
+    gnss_velocity_scale: float = Field(
+        1.0, ge=1e-6, le=1e6, description="Turns the GNSS velocity into m/s: 0.5144 for knots."
+    )
+    wheel_speed_from: Literal["twist", "pose"] = Field(
+        "twist", description="The part of the wheels' Odometry that gives their speed."
+    )
+    wheel_speed_scale: float = Field(
+        1.0,
+        ge=-1e6,
+        le=1e6,
+        description="Turns the wheel speed into m/s forward: 0.2778 for km/h, -1 if it has the wrong sign.",
     )
     day: date | None = Field(
         None,
@@ -116,11 +148,40 @@ class InputSettings(Section):
         "on another clock, and the stamp is that of the first or the last point. Unset: found.",
     )
 
+    setup_check: Literal["mend", "warn", "none"] = Field(
+        "mend",
+        description="What run and live do about a set-up mistake that the recording shows beyond doubt: "
+        "mend it and warn, only warn, or not look for any.",
+    )
+
+    @field_validator("imu_gyro_remap", "imu_accel_remap")
+    @classmethod
+    def _each_axis_once(cls, remap: str) -> str:
+        remap = re.sub(r"[\s+]", "", remap.lower())
+        if not re.fullmatch("(-?[xyz],){2}-?[xyz]", remap) or not {*"xyz"} <= {*remap}:
+            raise ValueError("name x, y and z once each, with commas and any minus signs, such as y,x,-z")
+        return remap
+
+    @field_validator("gnss_velocity_axes")
+    @classmethod
+    def _compass_points(cls, letters: str) -> str:
+        letters = letters.strip().lower()
+        if not re.fullmatch("([ew][ns]|[ns][ew])[ud]|none", letters):
+            raise ValueError("give two of e, w, n and s at a right angle, then u or d, such as ned; or none")
+        return letters
+
+    @field_validator("wheel_speed_scale")
+    @classmethod
+    def _not_zero(cls, scale: float) -> float:
+        if abs(scale) < 1e-6:
+            raise ValueError('it cannot be zero; to go without wheels, set input.topics.wheel_odometry: ""')
+        return scale
+
     @field_validator("imu_axes")
     @classmethod
     def _right_handed(cls, letters: str) -> str:
         letters = letters.strip().lower()
-        if not re.fullmatch("[fblrud]{3}", letters) or np.linalg.det(_axes_matrix(letters)) < 0.5:
+        if not re.fullmatch("[fblrud]{3}", letters) or np.linalg.det(axes_matrix(letters)) < 0.5:
             raise ValueError(
                 "give three of f, b, l, r, u and d that are right-handed, such as flu, frd or rfu"
             )
@@ -133,4 +194,12 @@ class InputSettings(Section):
     @property
     def body_from_device(self) -> Array:
         """The rotation from the IMU's own axes to the body's."""
-        return _axes_matrix(self.imu_axes)
+        return axes_matrix(self.imu_axes)
+
+    @property
+    def body_from_gyro(self) -> Array:
+        return self.body_from_device @ remap_matrix(self.imu_gyro_remap)
+
+    @property
+    def body_from_accelerometer(self) -> Array:
+        return self.body_from_device @ remap_matrix(self.imu_accel_remap)

@@ -28,6 +28,12 @@ def merge(base: Mapping[str, Any], layer: Mapping[str, Any]) -> Layer:
     return merged
 
 
+def nested(key: str, value: Any) -> Layer:
+    """The layer that sets one dotted key."""
+    first, _, rest = key.partition(".")
+    return {first: nested(rest, value) if rest else value}
+
+
 def section_of(annotation: Any) -> type[BaseModel] | None:
     """The group of settings that a field holds, if it holds one."""
     for option in (annotation, *get_args(annotation)):

@@ -20,6 +20,20 @@ class _Notes(logging.Handler):
 
 
 @contextmanager
+def silenced(logger: logging.Logger) -> Iterator[None]:
+    """For a first look at data, of which the second will say the same."""
+
+    def refuse(record: logging.LogRecord) -> bool:
+        return False
+
+    logger.filters.insert(0, refuse)
+    try:
+        yield
+    finally:
+        logger.removeFilter(refuse)
+
+
+@contextmanager
 def noted() -> Iterator[list[str]]:
     """Yield a list that fills with the messages logged inside the block, but for those marked ``passing``."""
     handler, logger = _Notes(), logging.getLogger("msnav")

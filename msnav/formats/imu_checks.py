@@ -57,6 +57,7 @@ def gravity_fault(origin: object, forces: Array, settings: Settings) -> InputErr
             "it has NED axes or is upside down. Set input.imu_axes to where its x, y and z point, such "
             "as frd for forward, right and down"
             + (", or correct its transform to the vehicle." if mount else ".")
+            + " If only the accelerometer is negated, as iOS logs it, set input.imu_accel_remap: -x,-y,-z."
         )
         return SettingNeeded(message, "input.imu_axes", "frd")
     return None

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from msnav.core.estimates import Reference
 from msnav.core.input_settings import InputSettings, Topics
+from msnav.core.layers import Layer
 from msnav.core.measurements import SENSORS, GnssFix, GnssVelocity, Measurement
 from msnav.errors import InputError, SettingNeeded
 from msnav.formats.config import load_settings
@@ -23,6 +24,7 @@ from msnav.formats.text import nmea, pos, tum
 from msnav.formats.text.imu_csv import read_imu
 from msnav.formats.text.times import format_stamp
 from msnav.formats.topics import named_sensors, sensor_list
+from msnav.formats.velocities import in_enu
 from msnav.geometry.timescales import DAY, SECOND, midnight
 from msnav.settings import Settings, updated, without_imu
 
@@ -133,7 +135,8 @@ def _read_files(
         epochs = read_gnss(paths["gnss"], drops, near)
         for epoch in epochs:
             epoch.stamp += offsets.nanoseconds("gnss")
-        streams["gnss"] = gnss_stream(epochs)
+        converted = (in_enu(e, settings.input) if isinstance(e, GnssVelocity) else e for e in epochs)
+        streams["gnss"] = gnss_stream(list(filter(None, converted)))
     for name in ("lidar", "stereo"):
         if name in paths:
             poses = tum.read_trajectory(paths[name], source.frame_stamps(name), name, drops.counts)
@@ -173,10 +176,12 @@ def open_recording(
     gnss: Path | None = None,
     lidar_poses: Path | None = None,
     stereo_poses: Path | None = None,
+    layer: Layer | None = None,
 ) -> Recording:
     """Open a bag, a KITTI raw drive or a folder of scans. A single file takes the place of that sensor in it.
 
     All that can be checked without reading the bulk of the data is checked here, and raises InputError.
+    ``layer`` goes on top of the config.
     """
     given = {"imu": imu, "gnss": gnss, "lidar": lidar_poses, "stereo": stereo_poses}
     paths = {sensor: Path(path) for sensor, path in given.items() if path is not None}
@@ -189,6 +194,7 @@ def open_recording(
     inputs = tuple(path for path in (input, config, *paths.values()) if path)
     drops = DropLog()
     source = open_source(input, config, drops)
+    source.settings = updated(source.settings, layer) if layer else source.settings
     is_drive = isinstance(source, drive.KittiDrive)
     used = _chosen(sensors, source, {*paths}, input or "The input")
     paths = {sensor: path for sensor, path in paths.items() if sensor in used}

@@ -20,6 +20,7 @@ class Source:
     settings: Settings
     span: tuple[int, int] | None = None
     offered: frozenset[str] = frozenset()  # the sensors that are used unless --sensors says otherwise
+    calibrated: frozenset[str] = frozenset()  # the sensors whose mountings come from a data set's own files
     spans: Mapping[str, tuple[int, int]] = {}  # of each selected sensor
 
     def __init__(self, settings: Settings) -> None:
@@ -50,6 +51,10 @@ class Source:
         return None
 
     def measurements(self) -> Iterator[Measurement]:
+        return iter(())
+
+    def excerpt(self, sensor: str, start: int = 0) -> Iterator[Measurement]:
+        """One sensor's measurements from about the stamp ``start``, for a look before they are counted."""
         return iter(())
 
     def reference(self) -> Reference | None:

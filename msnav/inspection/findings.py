@@ -12,14 +12,17 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from msnav.core.layers import Layer, merge
+from msnav.core.layers import Layer, merge, nested
 from msnav.core.measurements import SENSORS
 from msnav.errors import InputError, SettingNeeded
 from msnav.formats.config import dump_layer, load_settings, read_layer
 from msnav.formats.messages.transforms import SETTING_OF, configured
-from msnav.formats.recording import Recording, open_recording
+from msnav.formats.recording import Recording
 from msnav.geometry.timescales import DAY, midnight
-from msnav.inspection import contents
+from msnav.inspection import contents, unused
+from msnav.inspection.checks import saturation
+from msnav.inspection.checks.outcome import advice
+from msnav.inspection.diagnosis import Opener, diagnose
 
 _MOST_GUESSES = 20
 _FIRST_MEASUREMENTS = 300  # read as a run would, for the faults that only show then
@@ -31,6 +34,9 @@ class Inspection:
     used: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)  # each would stop a run
     warnings: list[str] = field(default_factory=list)
+    mistakes: list[str] = field(default_factory=list)  # of the set-up, found by comparing the sensors
+    passed: list[str] = field(default_factory=list)
+    untested: list[str] = field(default_factory=list)
     layer: Layer = field(default_factory=dict)  # the user's config, what was found, and the guesses
     guesses: dict[str, Any] = field(default_factory=dict)  # None where only the user can know
 
@@ -40,10 +46,17 @@ class Inspection:
             "Contents": self.contents,
             f"A run would use{guessed}": self.used,
             "Problems that stop a run": [f"- {line}" for line in self.problems],
+            "Set-up mistakes": [f"- {line}" for line in self.mistakes],
             "Warnings": [f"- {line}" for line in self.warnings],
+            "Tested for gross mistakes, and found right": [f"- {line}" for line in self.passed],
+            "Could not be tested": [f"- {line}" for line in self.untested],
         }
         blocks = ["\n  ".join([f"{title}:", *lines]) for title, lines in sections.items() if lines]
-        text = "\n\n".join(blocks if self.problems or self.warnings else [*blocks, "No problem found."])
+        if not (self.problems or self.mistakes or self.warnings):
+            blocks.append(
+                "Nothing is wrong in what could be tested." if self.untested else "No problem found."
+            )
+        text = "\n\n".join(blocks)
         return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)  # names come from the data
 
     def config(self) -> str:
@@ -55,14 +68,9 @@ class Inspection:
         head = "".join(f"# {line}\n" for line in ["A starting config from msnav inspect.", *notes])
         blanks: Layer = {}
         for key in (key for key, value in self.guesses.items() if value is None):
-            blanks = merge(blanks, _nested(key, _placeholder(key)))
+            blanks = merge(blanks, nested(key, _placeholder(key)))
         body = dump_layer(self.layer) if self.layer else ""
         return head + body + (textwrap.indent(dump_layer(blanks), "# ") if blanks else "")
-
-
-def _nested(key: str, value: Any) -> Layer:
-    first, _, rest = key.partition(".")
-    return {first: _nested(rest, value) if rest else value}
 
 
 def _placeholder(key: str) -> Any:
@@ -90,7 +98,23 @@ def _warnings_into(found: list[str]) -> Iterator[None]:
         logger.removeFilter(keep)
 
 
-def _open_with_guesses(found: Inspection, path: Path | None, files: dict[str, Any]) -> Recording | None:
+def _test_set_up(found: Inspection, recording: Recording, reopen: Opener) -> Recording:
+    """Note what comparing the sensors shows, and give the recording with the remedies."""
+    if any(value is None for value in found.guesses.values()):
+        found.untested.append("the sensors against each other: a mounting is missing")
+        return recording
+    diagnosis = diagnose(recording, reopen)
+    found.layer = merge(found.layer, diagnosis.layer)
+    found.mistakes += map(advice, diagnosis.mistakes)
+    found.passed += [each.subject for each in diagnosis.others if each.verdict == "passed"]
+    found.untested += [f"{each.subject}: {each.why}" for each in diagnosis.others if each.verdict != "passed"]
+    found.warnings += unused.warnings(diagnosis.recording, reopen.sensors is not None)
+    return diagnosis.recording
+
+
+def _open_with_guesses(
+    found: Inspection, path: Path | None, sensors: str | None, files: dict[str, Any]
+) -> Recording | None:
     """Open it as a run would. Where a setting is needed, note that, assume it, and look further."""
     assumed = found.layer
     with tempfile.TemporaryDirectory(prefix="msnav-") as folder:
@@ -98,22 +122,24 @@ def _open_with_guesses(found: Inspection, path: Path | None, files: dict[str, An
         for _ in range(_MOST_GUESSES):
             trial.write_text(dump_layer(assumed), encoding="utf-8")
             warnings: list[str] = []
+            reopen = Opener(path, trial, sensors, files)
             try:
                 with _warnings_into(warnings):
-                    recording = open_recording(path, trial, **files)
+                    recording = reopen({})
                     for _ in islice(recording.measurements(), _FIRST_MEASUREMENTS):
                         pass
                     if "imu" in recording.sensors:
-                        for _ in open_recording(path, trial, **{**files, "sensors": "imu"}).measurements():
-                            pass  # rates in deg/s may only show in the first bend
+                        # All of it is read: rates in deg/s may only show in the first bend.
+                        warnings += saturation.warnings(reopen({}, ["imu"]))
+                    recording = _test_set_up(found, recording, reopen)
             except InputError as error:
                 found.problems.append(str(error))
                 if not isinstance(error, SettingNeeded) or error.key in found.guesses:
                     return None
                 key, value = error.key, error.value
                 found.guesses[key] = value
-                assumed = merge(assumed, _nested(key, _placeholder(key) if value is None else value))
-                found.layer = found.layer if value is None else merge(found.layer, _nested(key, value))
+                assumed = merge(assumed, nested(key, _placeholder(key) if value is None else value))
+                found.layer = found.layer if value is None else merge(found.layer, nested(key, value))
             else:
                 found.warnings += [line for line in warnings if line not in found.warnings]
                 return recording
@@ -131,7 +157,7 @@ def _note_choices(found: Inspection, recording: Recording) -> None:
             )
     for key, value in chosen.items():
         if found.guesses.get(key, "") is not None:
-            found.layer = merge(found.layer, _nested(key, value))
+            found.layer = merge(found.layer, nested(key, value))
             found.used.append(f"{key}: {value}".replace("'", ""))
     offsets = settings.input.time_offset_s.model_dump(exclude_defaults=True)
     found.used += [f"input.time_offset_s.{sensor}: {offset}" for sensor, offset in offsets.items()]
@@ -157,7 +183,7 @@ def inspect_input(
         raise InputError("There is nothing to inspect. Give a recording or a file.")
     with _warnings_into(found.warnings):
         found.contents += contents.of_input(path, config) if path else []
-    recording = _open_with_guesses(found, path, {"sensors": sensors, **files})
+    recording = _open_with_guesses(found, path, sensors, files)
     if recording:
         _note_choices(found, recording)
     with _warnings_into(found.warnings):

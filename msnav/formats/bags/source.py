@@ -21,7 +21,7 @@ from msnav.formats.bags.reference import read_reference
 from msnav.formats.config import load_settings, sidecar_layer
 from msnav.formats.drop_log import DropLog
 from msnav.formats.messages.decode import Decoder, imu_verdict
-from msnav.formats.messages.serialization import unpack_imu
+from msnav.formats.messages.serialization import deserialize, unpack_imu
 from msnav.formats.source import Source
 from msnav.geometry.timescales import SECOND
 from msnav.settings import Settings, updated
@@ -191,6 +191,15 @@ class BagSource(Source):
                 message = self.bag.unpacked(topic, data)
                 item = None if message is None else decoder.decode(roles[topic], message)
             if item is not None and (topic != imu or guard.passes(item.stamp)):
+                yield item
+
+    def excerpt(self, sensor: str, start: int = 0) -> Iterator[Measurement]:
+        decoder = Decoder(self.settings, DropLog(quiet=True))
+        roles = {topic: role for role, topic in self.roles.items() if topics.ROLES[role].sensor == sensor}
+        for _, topic, data in self.bag.messages(roles, start - self._clock(sensor)[2] if roles else 0):
+            channel = self.bag.topics[topic]
+            message = deserialize(self.bag.plain(data), channel.type, channel.encoding)
+            if message is not None and (item := decoder.decode(roles[topic], message)):
                 yield item
 
     def reference(self) -> Reference | None:

@@ -150,7 +150,7 @@ class KittiDrive(Source):
             layer["lidar"] = {"body_from_lidar": rounded(self._calibration.body_from_lidar())}
         if "stereo" in used and self.settings.stereo.body_from_camera is None:
             layer["stereo"] = {"body_from_camera": rounded(self._calibration.body_from_camera())}
-        self.settings = updated(self.settings, layer)
+        self.settings, self.calibrated = updated(self.settings, layer), frozenset(layer)
         makers = {"imu": self._imu, "lidar": self._scans, "stereo": self._pairs, "gnss": self._fixes}
         offsets = self.settings.input.time_offset_s
         self._streams = {
@@ -161,6 +161,9 @@ class KittiDrive(Source):
 
     def measurements(self) -> Iterator[Measurement]:
         return merged(stream.read() for stream in self._streams.values())
+
+    def excerpt(self, sensor: str, start: int = 0) -> Iterator[Measurement]:
+        return self._streams[sensor].read() if sensor in self._streams else iter(())
 
     def _imu(self, offset: int) -> Stream:
         rates, forces = self._records[:, _RATE], self._records[:, _FORCE]

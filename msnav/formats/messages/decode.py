@@ -23,6 +23,7 @@ from msnav.core.measurements import (
     StereoPair,
     WheelSpeed,
 )
+from msnav.errors import InputError
 from msnav.formats import imu_checks
 from msnav.formats.drop_log import DropLog
 from msnav.formats.imu_bursts import BurstTimer
@@ -33,14 +34,17 @@ from msnav.formats.messages.transforms import (
     CAMERA_FRAME,
     EARTH_FRAME,
     LIDAR_FRAME,
+    OWN_FRAME,
     SETTING_OF,
     StaticTree,
     configured,
     frame_name,
+    is_world_frame,
     rigid,
 )
 from msnav.formats.text.pos import FASTEST_M_S, is_place
 from msnav.formats.topics import is_rectified, topic_name
+from msnav.formats.velocities import PoseDifferencer, in_enu
 from msnav.geometry import wgs84
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
@@ -98,8 +102,11 @@ class Decoder:
         self.imu_watch: imu_checks.ImuWatch | None = imu_checks.ImuWatch(topic_name(settings, "imu"))
         self._bursts = BurstTimer(topic_name(settings, "imu"), self.drops)
         self._pairing = images.Pairing(self.drops)
-        self._to_rate = given.body_from_device * imu_checks.GYRO_UNITS[given.imu_gyro_unit or "rad/s"]
-        self._to_force = given.body_from_device * imu_checks.ACCEL_UNITS[given.imu_accel_unit or "m/s^2"]
+        self._to_rate = given.body_from_gyro * imu_checks.GYRO_UNITS[given.imu_gyro_unit or "rad/s"]
+        self._to_force = (
+            given.body_from_accelerometer * imu_checks.ACCEL_UNITS[given.imu_accel_unit or "m/s^2"]
+        )
+        self._wheel_poses = PoseDifferencer()
         self._converts = not (self._to_rate == np.eye(3)).all() or not (self._to_force == np.eye(3)).all()
         self._by_role: dict[str, Callable[[Any], Measurement | None]] = {
             "imu": self.imu,
@@ -146,6 +153,12 @@ class Decoder:
         if configured(self.resolved(), part) is not None:
             return None
         setting = ".".join(SETTING_OF[part])
+        if part == "lidar" and is_world_frame(self.frames.get(part, ""), self._settings):
+            return (
+                f"The clouds are in the frame {self.frames[part]!r}, which is not on the body, so no "
+                f"mounting fits them. {OWN_FRAME} Only if they are in it already, and wrongly labelled, "
+                f"set {setting}."
+            )
         if part in self.frames and "imu" in self.frames:
             return (
                 f"/tf_static has no transform between {self.frames['imu']!r} and {self.frames[part]!r}. "
@@ -236,21 +249,27 @@ class Decoder:
         twist, spread = inner(message.twist, "twist")
         velocity, spread = np.array(_xyz(twist.linear), float), spread[:3, :3].copy()
         vertical = covariance.judge(spread[2, 2])
-        if not abs(velocity[2]) < FASTEST_M_S or (vertical != "known" and (spread.any() or not velocity[2])):
+        fastest = FASTEST_M_S / self._settings.input.gnss_velocity_scale
+        if not abs(velocity[2]) < fastest or (vertical != "known" and (spread.any() or not velocity[2])):
             velocity[2] = np.nan  # NMEA drivers have no vertical speed, and send zero
             spread[2, :], spread[:, 2] = 0.0, 0.0
             spread[2, 2] = spread[0, 0]
-        if not math.hypot(*velocity[:2]) < FASTEST_M_S:
+        if not math.hypot(*velocity[:2]) < fastest:
             self._drop("gnss.not_finite", "gnss_velocity", "a velocity holds NaN or an impossible value")
             return None
         verdict, stamp = covariance.judge(spread), self._stamp(stamp_of(message), "gnss", "gnss_velocity")
         if stamp is None or self._refuses(verdict, "gnss", "gnss_velocity"):
             return None
-        return GnssVelocity(stamp, velocity, spread if verdict == "known" else None)
+        return in_enu(
+            GnssVelocity(stamp, velocity, spread if verdict == "known" else None), self._settings.input
+        )
 
     def wheel_speed(self, message: Any) -> WheelSpeed | None:
-        twist, spread = inner(message.twist, "twist")
-        if not abs(twist.linear.x) < FASTEST_M_S:
+        if self._settings.input.wheel_speed_from == "pose":
+            return self._wheel_speed_from_pose(message)
+        (twist, spread), scale = inner(message.twist, "twist"), self._settings.input.wheel_speed_scale
+        forward, left = float(scale * twist.linear.x), float(scale * twist.linear.y)
+        if not abs(forward) < FASTEST_M_S:
             self._drop("odometer.not_finite", "wheel_odometry", "a speed is NaN or impossible")
             return None
         verdict = covariance.judge(spread[0, 0])
@@ -258,10 +277,21 @@ class Decoder:
         if stamp is None or self._refuses(verdict, "odometer", "wheel_odometry"):
             return None
         variance = float(spread[0, 0]) if verdict == "known" else None
-        measured = abs(twist.linear.y) < FASTEST_M_S and 0 <= spread[1, 1] <= max(
-            variance or 0, _VAGUE_SIDEWAYS
-        )
-        return WheelSpeed(stamp, float(twist.linear.x), variance, float(twist.linear.y) if measured else None)
+        measured = abs(left) < FASTEST_M_S and 0 <= spread[1, 1] <= max(variance or 0, _VAGUE_SIDEWAYS)
+        return WheelSpeed(stamp, forward, variance and variance * scale**2, left if measured else None)
+
+    def _wheel_speed_from_pose(self, message: Any) -> WheelSpeed | None:
+        if not hasattr(message, "pose"):
+            raise InputError(
+                f"{topic_name(self._settings, 'wheel_odometry')} is a twist, and has no pose. "
+                "Set input.wheel_speed_from: twist."
+            )
+        pose, stamp = pose_of(message.pose.pose), self._stamp(stamp_of(message), "odometer", "wheel_odometry")
+        if pose is None:
+            self._drop("odometer.not_finite", "wheel_odometry", "a pose holds NaN, or is no pose")
+        if pose is None or stamp is None:
+            return None
+        return self._wheel_poses.push(stamp, pose, self._settings.input.wheel_speed_scale)
 
     def pose(self, message: Any, source: Source) -> SlamPose | None:
         role = f"{source}_pose"

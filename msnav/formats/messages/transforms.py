@@ -23,12 +23,21 @@ SETTING_OF = {
     "gnss2": ("gnss", "second_lever_arm_m"),
     "vehicle": ("vehicle", "body_from_vehicle"),
 }
+OWN_FRAME = (
+    "Have the driver publish them in the LiDAR's own frame, or name such a topic in input.topics.points."
+)
 _MOST_FRAMES = 10_000
 _FARTHEST_M = 1e8
 
 
 def frame_name(frame_id: str) -> str:
     return frame_id.strip().lstrip("/")
+
+
+def is_world_frame(frame: str, settings: Settings) -> bool:
+    """Whether its name is one of those for frames that stay behind as the platform moves."""
+    usual = ("odom", "map", "world", EARTH_FRAME)
+    return frame.rpartition("/")[2] in usual or frame in (settings.frames.odom, settings.frames.map)
 
 
 def rigid(position: Any, orientation: Any) -> Pose | None:

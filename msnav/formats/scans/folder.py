@@ -94,12 +94,12 @@ class ScanFolder(Source):
 
     def first_cloud(self) -> Any:
         drops = DropLog(quiet=True)
-        for cloud in self._clouds(drops, _FIRST_LOOK):
+        for cloud in self._clouds(drops, slice(_FIRST_LOOK)):
             return cloud
         raise InputError(f"{drops.first_reason}. Check that {self.folder} was copied completely.")
 
-    def _clouds(self, drops: DropLog, count: int | None = None) -> Iterator[Any]:
-        for path, stamp in zip(self.files[:count], self.stamps.tolist(), strict=False):
+    def _clouds(self, drops: DropLog, part: slice = slice(None)) -> Iterator[Any]:
+        for path, stamp in zip(self.files[part], self.stamps[part].tolist(), strict=True):
             try:
                 yield as_cloud(stamp, LIDAR_FRAME, point_files.read_points(path))
             except point_files.DamagedScan as error:
@@ -110,3 +110,9 @@ class ScanFolder(Source):
         named = updated(self.settings, {"input": {"topics": {"points": self.folder.resolve().name}}})
         clouds = self._clouds(self._drops) if self.spans else ()
         return filter(None, map(Decoder(named, self._drops).scan, clouds))
+
+    def excerpt(self, sensor: str, start: int = 0) -> Iterator[Measurement]:
+        first = np.searchsorted(self.stamps, start - self.settings.input.time_offset_s.nanoseconds("lidar"))
+        drops = DropLog(quiet=True)
+        clouds = self._clouds(drops, slice(first, None)) if sensor in self.spans else ()
+        return filter(None, map(Decoder(self.settings, drops).scan, clouds))

@@ -204,11 +204,9 @@ def read_imu(path: Path, settings: Settings, drops: DropLog, near: Callable[[], 
             f"{path}: the samples seem to be more than {_LONGEST_STEP / SECOND} s apart. "
             "Name the unit of time in the header, as in: time [ms]."
         )
-    axes = given.body_from_device.T
-    rates = rows.values[order, :3] * _scales(table, gyro, imu_checks.GYRO_UNITS, given.imu_gyro_unit) @ axes
-    forces = (
-        rows.values[order, 3:] * _scales(table, accel, imu_checks.ACCEL_UNITS, given.imu_accel_unit) @ axes
-    )
+    rates = rows.values[order, :3] * _scales(table, gyro, imu_checks.GYRO_UNITS, given.imu_gyro_unit)
+    forces = rows.values[order, 3:] * _scales(table, accel, imu_checks.ACCEL_UNITS, given.imu_accel_unit)
+    rates, forces = rates @ given.body_from_gyro.T, forces @ given.body_from_accelerometer.T
     if gyro[0].unit == "deg/s":  # a header that says rad/s is still checked: it is often copied from EuRoC's
         settings = updated(settings, {"input": {"imu_gyro_unit": "deg/s"}})
     imu_checks.check_series(path, stamps, rates, forces, settings)

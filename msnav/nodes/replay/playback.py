@@ -11,8 +11,9 @@ from pathlib import Path
 from msnav.formats.bags.source import BagSource
 from msnav.formats.messages.encode import Encoder
 from msnav.formats.messages.serialization import as_cdr, blank, typestore
-from msnav.formats.recording import Recording, open_recording
+from msnav.formats.recording import Recording
 from msnav.formats.topics import CLOUD, IMAGE_ROLES, ROLES, TRANSFORMS
+from msnav.inspection.diagnosis import open_mended
 from msnav.settings import Settings
 
 Played = tuple[int, str, bytes]  # log time, role, CDR
@@ -71,7 +72,7 @@ def open_playback(
     gnss: Path | None = None,
 ) -> Playback:
     """A bag's messages go out as they were recorded. Anything else is encoded for the default topics."""
-    recording = open_recording(input, config, sensors, imu, gnss)
+    recording = open_mended(input, config, sensors, imu=imu, gnss=gnss)
     source, topics = recording.source, {"tf_static": ("/tf_static", TRANSFORMS)}
     files = {name: path for name, path in (("imu", imu), ("gnss", gnss)) if path}
     if isinstance(source, BagSource) and not recording.files:

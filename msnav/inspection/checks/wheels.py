@@ -1,0 +1,147 @@
+"""The wheels' twist against their own poses, the fixes, the gyro and the accelerometer."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from msnav.formats.recording import Recording
+from msnav.formats.topics import topic_name
+from msnav.geometry.arrays import Array
+from msnav.inspection.checks.imu_signs import STEP_S
+from msnav.inspection.checks.outcome import GOOD, Outcome, beats, speed_unit
+from msnav.inspection.checks.strapdown import Strapdown
+from msnav.inspection.checks.travel import NO_TRAVEL, Travel, misfit, surely_travels, travel_of
+from msnav.inspection.sample import Sample, Series
+
+SUBJECT = "the wheel speed's frame, sign and unit"
+
+_WITHOUT: dict[str, object] = {"input.topics.wheel_odometry": ""}
+_MOVING_M_S = 0.05
+_LEAST_SECONDS = 5
+_SAME_SCALE = 0.15  # the filter estimates a smaller error
+_SPEED_CHANGE_M_S2 = 0.3  # from this on, the accelerometer shows a change of speed
+
+
+def _planar(series: Series, starts: Array, ends: Array) -> Array:
+    """The mean forward plus i leftward speed over each span."""
+    return series.mean(starts, ends) @ np.array((1.0, 1j))
+
+
+def _against_poses(sample: Sample) -> str | None:
+    """What is wrong with the twist, if the poses in the same messages show it."""
+    starts = np.arange(sample.wheels.times[0], sample.wheels.times[-1])
+    twist, posed = (_planar(series, starts, starts + 1) for series in (sample.wheels, sample.wheels_by_pose))
+    moving = (np.abs(posed) > _MOVING_M_S) & np.isfinite(twist)
+    twist, posed = twist[moving], posed[moving]
+    if len(posed) < _LEAST_SECONDS or misfit(posed.real, posed) > GOOD:  # the poses have to roll along x
+        return None
+    if not sample.wheels.values.any():
+        return "is zero throughout, while its pose moves"
+    backward = posed.real < 0
+    if backward.sum() >= 2 and (sample.wheels.values[:, 0] >= 0).all():
+        given, unsigned = (misfit(twist[backward], sign * posed[backward]) for sign in (1, -1))
+        if beats(unsigned, given):
+            return "has no sign: it stays positive while its pose moves backwards"
+    if beats(
+        misfit(np.abs(twist), np.abs(posed)),
+        np.mean(np.abs(twist - posed) ** 2) / np.mean(np.abs(posed) ** 2),
+    ):
+        if beats(misfit(np.abs(twist.real), np.abs(posed)), misfit(twist, posed)):
+            return "has the sign opposite to its pose's motion"
+        if misfit(np.abs(twist.real), np.abs(posed)) > GOOD / 4:
+            return "is not along x as its pose moves: it is in the odometry's fixed frame, or in other axes"
+    return None
+
+
+def _steered(imu: Strapdown, wheels: Series, travel: Travel) -> Array:
+    """The wheels' mean velocity over each step, turned by the gyro, in axes of unknown heading."""
+    yaw = imu.integral(imu.rates @ imu.up)
+    turned = (wheels.values @ np.array((1.0, 1j))) * np.exp(1j * imu.at(yaw, wheels.times))
+    return _planar(
+        Series(wheels.times, np.column_stack((turned.real, turned.imag))), travel.starts, travel.ends
+    )
+
+
+def _against_fixes(
+    sample: Sample, imu: Strapdown, travel: Travel, scaled: float
+) -> tuple[str, dict[str, object]] | None:
+    if not sample.wheels.values.any():
+        return ("is zero throughout, while the fixes travel", _WITHOUT) if surely_travels(sample) else None
+    steered, speed = _steered(imu, sample.wheels, travel), np.abs(travel.level)
+    unsteered, as_steered = (
+        misfit(each * np.exp(1j * np.angle(np.vdot(each, travel.level))), travel.level)
+        for each in (_planar(sample.wheels, travel.starts, travel.ends), steered)
+    )
+    if as_steered > GOOD and beats(unsteered, as_steered):
+        return "follows the fixes without being turned by the heading: it is in a fixed frame", _WITHOUT
+    scale = float(np.median(speed / np.maximum(np.abs(steered), 1e-9)))
+    given, rescaled = misfit(np.array((np.abs(steered), scale * np.abs(steered))), speed)
+    if abs(np.log(scale)) > _SAME_SCALE and beats(rescaled, given):
+        factor, words = speed_unit(scale * abs(scaled))
+        return f"{words}, as the fixes show", {"input.wheel_speed_scale": float(np.sign(scaled) * factor)}
+    # The heading that the two differ by drifts slowly, so a half turn of it between steps is a reversal.
+    heading = np.angle(travel.level * steered.conj())
+    reversals = np.sum((np.cos(np.diff(heading)) < -0.9) & (np.diff(travel.starts) < 30))
+    steady = np.mean(np.cos(2 * np.diff(heading))) > 0.8 and given < GOOD
+    if steady and reversals >= 2 and (sample.wheels.values[:, 0] >= 0).all():
+        return "has no sign: it stays positive while the fixes move backwards", _WITHOUT
+    forward, left = np.abs(sample.wheels.mean(travel.starts, travel.ends)).T
+    if given < GOOD and np.median(forward) < 0.1 * np.median(left):
+        return "is on y, where the forward speed belongs on x", _WITHOUT
+    return None
+
+
+def _against_accelerometer(recording: Recording, sample: Sample, imu: Strapdown) -> float | None:
+    """The factor that makes the changes of the wheel speed those that the accelerometer shows, if one does.
+
+    Its sign means something only if the vehicle's forward axis is given.
+    """
+    starts = np.arange(imu.times[0], imu.times[-1] - 6, 0.5)[:, None] + np.array((0.0, 2.0, 4.0))
+    speeds = sample.wheels.mean(starts, starts + 1)[..., 0]
+    gained = Series(imu.times, imu.integral(imu.forces)).mean(starts, starts + 1)
+    second = np.array((1.0, -2.0, 1.0))  # a second difference removes a steady slope and the bias
+    stated, felt = speeds @ second, second @ gained
+    known = np.isfinite(stated + felt[:, 0]) & imu.covers(starts[:, 0], starts[:, 2] + 1)
+    stated, felt = stated[known], felt[known]
+    along = stated @ felt
+    mount = recording.settings.vehicle.body_from_vehicle
+    felt = felt @ (mount.pose.rotation[:, 0] if mount else along / max(np.linalg.norm(along), 1e-12))
+    strong = np.abs(felt) > 2 * _SPEED_CHANGE_M_S2
+    if strong.sum() < 8 or not stated[strong].any():
+        return None
+    factor = float(stated @ felt / (stated @ stated))
+    return factor if np.sum((factor * stated - felt) ** 2) < GOOD * (felt @ felt) else None
+
+
+def check(recording: Recording, sample: Sample) -> Outcome | None:
+    if not len(sample.wheels):
+        return None
+    settings, imu = recording.settings, Strapdown.of(sample, STEP_S)
+    origin, scaled = (
+        f"The wheel twist on {topic_name(settings, 'wheel_odometry')}",
+        settings.input.wheel_speed_scale,
+    )
+    travel = travel_of(sample, sample.wheels)
+    if cause := _against_poses(sample):
+        return Outcome(SUBJECT, "mistake", f"{origin} {cause}.", {"input.wheel_speed_from": "pose"})
+    if travel and (found := _against_fixes(sample, imu, travel, scaled)):
+        return Outcome(SUBJECT, "mistake", f"{origin} {found[0]}.", found[1])
+    factor = _against_accelerometer(recording, sample, imu)
+    if factor and factor < 0:
+        why = f"{origin} falls as the accelerometer shows the vehicle gaining speed"
+        if np.mean(sample.wheels.values[:, 0]) < 0:
+            return Outcome(
+                SUBJECT, "mistake", f"{why}: its sign is wrong.", {"input.wheel_speed_scale": -scaled}
+            )
+        advice = "Turn the yaw of vehicle.body_from_vehicle, or of the IMU's transform, by 180 degrees."
+        return Outcome(SUBJECT, "mistake", f"{why}: the IMU faces the other way than stated. {advice}")
+    if travel:
+        if misfit(np.abs(_steered(imu, sample.wheels, travel)), np.abs(travel.level)) < GOOD:
+            return Outcome(SUBJECT, "passed")
+        return Outcome(SUBJECT, "untested", "it and the fixes disagree, in none of the usual ways")
+    if factor and abs(np.log(factor)) > 3 * _SAME_SCALE:
+        exact, words = speed_unit(factor * abs(scaled))
+        remedy = {"input.wheel_speed_scale": float(np.sign(scaled) * exact)}
+        return Outcome(SUBJECT, "mistake", f"{origin} {words}, as the accelerometer shows.", remedy)
+    why = NO_TRAVEL if len(sample.fixes) else "there are no fixes, and too few changes of speed"
+    return Outcome(SUBJECT, "passed") if factor else Outcome(SUBJECT, "untested", why)
