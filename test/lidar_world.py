@@ -1,6 +1,7 @@
 """A world of boxes, and scans and IMU samples of a drive through it, in closed form.
 
-It shares no code with msnav's simulator or front end, and takes any pattern of rays.
+It shares no code with msnav's simulator or front end, and takes any pattern of rays. ``simulated`` runs the
+front end on the simulator instead.
 """
 
 from dataclasses import dataclass, field
@@ -8,12 +9,15 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from msnav.core.measurements import ImuSample, Scan
+from msnav.core.measurements import ImuSample, OdometryUpdate, Scan
 from msnav.core.schema import Extrinsic
+from msnav.formats.config import load_settings
 from msnav.geometry.pose import Pose
 from msnav.ins.settings import ImuSettings
 from msnav.lidar.odometry import LidarOdometry
 from msnav.lidar.settings import LidarSettings
+from msnav.simulation.drive import Simulation
+from msnav.simulation.scenario import load_scenario
 
 START = 1_700_000_000 * 10**9
 FLOOR = [((-900, -900, -9), (900, 900, 0))]
@@ -143,8 +147,8 @@ class Drive:
             for k, (a, b) in enumerate(errors)
         ]
 
-    def odometry(self):
-        return LidarOdometry(self.settings, ImuSettings())
+    def odometry(self, settings=None):
+        return LidarOdometry(settings or self.settings, ImuSettings())
 
     def track(self, scans, imu=None, odometry=None):
         """Every update, with the measurements pushed in stamp order."""
@@ -162,3 +166,27 @@ class Drive:
         assert errors.max() < tolerance
         assert np.median(levels, axis=0).max() < level
         assert np.abs([update.angular_rate - self.angular_rate for update in updates]).max() < tolerance / 5
+
+
+def simulated(scene, start_s, end_s, imu_late_s=0.0, **overrides):
+    """A simulated stretch's updates after the first, the errors of their twists, and the front end."""
+    others = dict.fromkeys(("stereo", "gnss", "odometer"))
+    simulation = Simulation(load_scenario(scene, duration_s=end_s + 1, **others, **overrides), 2)
+    settings = load_settings(None, simulation.config)
+    odometry, imu = (
+        LidarOdometry(settings.lidar, settings.imu.model_copy(update={"clock_sigma_s": 2 * imu_late_s})),
+        simulation.imu.data(),
+    )
+    for sample in zip(
+        (imu.stamps + round(imu_late_s * 1e9)).tolist(), imu.angular_rates, imu.specific_forces, strict=True
+    ):
+        odometry.push(ImuSample(*sample))
+    updates = [u for s in simulation.lidar.scans(start_s=start_s, end_s=end_s) for u in odometry.push(s.scan)]
+    states = simulation.state_at(np.array([u.stamp for u in updates]))
+    poses, errors = [Pose(*pair) for pair in zip(states.rotations, states.positions, strict=True)], []
+    for k, update in enumerate(updates[1:]):
+        dt = (update.stamp - updates[k].stamp) / 1e9
+        truth = OdometryUpdate.from_step("lidar", 0, poses[k], poses[k + 1], dt, None)
+        errors.append(np.r_[update.velocity - truth.velocity, update.angular_rate - truth.angular_rate])
+    assert all(update.valid for update in updates[1:])
+    return updates[1:], np.array(errors), odometry

@@ -116,6 +116,8 @@ def _vote(
     facing = np.abs(upright.normals @ axes.T).argmax(axis=1)
     faces = _faces(upright, facing)
     turns = _in_turn(faces)
+    across = facing[turns] == 1  # walls need no more voters than what faces along them has
+    turns = turns[~across | (np.cumsum(across) <= max(np.count_nonzero(~across), 2 * VOTERS_PER_FACE))]
 
     def count(shifts: Array) -> Array:
         chosen = turns[: MAX_LOOKUPS // len(shifts)]
@@ -134,7 +136,11 @@ def _vote(
     shares = (votes / votes[best]).min(axis=1) * (
         np.linalg.norm(shifts - shifts[best], axis=1) > RIVAL_DISTANCE
     )
-    chosen = [best, int(shares.argmax())] if shares.max() > RIVAL_VOTES else [best]
+    chosen = (
+        [best, int(shares.argmax())]
+        if shares.max() > RIVAL_VOTES and votes[best].min() > 2.0 * MOVABLE_VOTE
+        else [best]
+    )
     return [predicted @ Pose(np.eye(3), shifts[k] @ axes) for k in chosen]
 
 

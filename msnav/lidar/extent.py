@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from msnav.geometry.arrays import Array
+from msnav.geometry.compiled import kernel
 from msnav.lidar.settings import LidarSettings
 
-SAMPLES = 600
 NEAREST = 0.25  # m; closer returns come from the sensor's own window and housing
 STREET_RANGE, STREET_REACH = 10.0, 25.0  # m: from these on, lengths have their full size
 MIN_SCALE = 0.4  # smaller patches would drown in the noise of the ranges
@@ -26,10 +26,14 @@ class Extent:
     @staticmethod
     def of(points: Array, settings: LidarSettings) -> Extent:
         nearest = settings.min_range_m or NEAREST
-        squares = np.einsum("ij,ij->i", points, points)
-        ranges = squares[(squares > nearest**2) & (squares < settings.max_range_m**2)]
-        ranges = np.sqrt(np.sort(ranges[(_SPREAD * len(ranges)).astype(int)])) if len(ranges) else _NONE
-        typical, reach = float(ranges[SAMPLES * 3 // 4]), float(ranges[SAMPLES * 99 // 100])
+        samples = np.empty(len(points), np.float32)
+        count = _sample(points, points.view(np.uint32), nearest**2, settings.max_range_m**2, samples)
+        ranks = [count * 3 // 4, count * 99 // 100]
+        typical, reach = (
+            np.sqrt(np.partition(samples[:count], ranks)[ranks]).tolist()
+            if count
+            else (STREET_RANGE, STREET_REACH)
+        )
         own = min(max(MIN_RANGE_SHARE * typical, NEAREST), MAX_MIN_RANGE)
         return Extent(typical, reach, settings.min_range_m or own)
 
@@ -49,5 +53,12 @@ class Extent:
         return self.reach < CABIN_REACH
 
 
-_SPREAD = np.sort(np.arange(SAMPLES) * 0.6180339887 % 1.0)  # no step that could keep to one beam
-_NONE = np.full(SAMPLES, STREET_REACH)
+@kernel
+def _sample(points: Array, bits: Array, least: float, most: float, samples: Array) -> int:
+    """The squared ranges of one usable point in 32, chosen by a hash so that no beam or order is favoured."""
+    count = 0
+    for i in range(len(points)):
+        if np.uint32((bits[i, 0] ^ bits[i, 1]) * np.uint32(0x9E3779B1)) < np.uint32(1 << 27):
+            samples[count] = square = points[i, 0] ** 2 + points[i, 1] ** 2 + points[i, 2] ** 2
+            count += (square > least) & (square < most)
+    return count

@@ -32,7 +32,11 @@ MIN_POLE_UPRIGHTNESS = 0.94  # the cosine of 20 degrees
 MAX_POLE_SHADOW_SHARE = 0.3  # of its outline; a strip of wall seen at a grazing angle has 0.5
 # Root mean square spreads in metres, along a cluster and across it.
 LORRY_SPREAD = (6.0, 1.8)  # what is larger is taken to be fixed; less in a small scene
-WALKER_SPREAD = (0.65, 0.2)  # so is what is both longer and thinner: a post or a rail
+PERSON_SPREAD = (0.65, 0.35)  # but never less than this
+WALKER_SPREAD = (0.65, 0.2)  # fixed too is what is both longer and thinner: a post or a rail
+MIN_BACKDROP_SHARE = 0.9  # of its outline, with nothing farther beside it
+NEARER = 0.98  # of a neighbour's range, from which a pixel stands in front of it
+LENGTH, HIDDEN = range(2)  # columns of the sums over an outline
 
 
 def mark_points(
@@ -70,12 +74,21 @@ class Shapes:
 
 
 def classify(points: Array, clusters: Clusters, marks: Array, up: Array, room: float) -> Shapes:
+    """``room`` is the factor on the size of the largest thing that could move."""
     sums, tallies = np.zeros((len(clusters.dropped), 9)), np.zeros((len(clusters.dropped), 5))
     _sum_clusters(points, clusters.numbers, marks, sums, tallies)
     shapes = Shapes(np.empty(len(sums), np.uint8), np.empty((len(sums), 3)), np.empty(len(sums), np.bool_))
     _classify(sums, tallies, up, room, shapes.kinds, shapes.axes, shapes.movable)
     shapes.kinds[clusters.dropped] = DROPPED
     return shapes
+
+
+def find_backdrops(image: RangeImage, clusters: Clusters) -> Array:
+    """Whether each cluster stands in front of nothing, as a corridor's end wall does."""
+    outlines = np.zeros((len(clusters.dropped) + 1, 2))
+    for links in (image.left, image.below):
+        _trace_outlines(links, image.ranges, clusters.numbers, outlines)
+    return outlines[:-1, HIDDEN] > MIN_BACKDROP_SHARE * outlines[:-1, LENGTH]
 
 
 @kernel
@@ -165,6 +178,18 @@ def _sum_clusters(points: Array, numbers: Array, marks: Array, sums: Array, tall
 
 
 @kernel
+def _trace_outlines(links: Array, ranges: Array, numbers: Array, outlines: Array) -> None:
+    """Add up each cluster's outline across one kind of link, and the part with nothing farther beside it."""
+    for i in range(len(links)):
+        j = np.uint32(max(links[i], 0))
+        if links[i] < 0 or numbers[j] != numbers[i]:
+            outlines[numbers[i], LENGTH] += 2.0  # each run has another end
+            if links[i] >= 0:
+                outlines[numbers[i], HIDDEN] += NEARER * ranges[j] < ranges[i]
+                outlines[numbers[j], HIDDEN] += NEARER * ranges[i] < ranges[j]
+
+
+@kernel
 def _classify(
     sums: Array, tallies: Array, up: Array, room: float, kinds: Array, axes: Array, movable: Array
 ) -> None:
@@ -189,5 +214,7 @@ def _classify(
             kinds[k] = STRUCTURAL if tallies[k, SURFACE] >= MIN_SURFACE_SHARE * n else UNCLASSIFIED
         thin = along > WALKER_SPREAD[0] ** 2 and (across < WALKER_SPREAD[1] ** 2 or (slender and upright))
         movable[k] = (
-            not thin and along < (room * LORRY_SPREAD[0]) ** 2 and across < (room * LORRY_SPREAD[1]) ** 2
+            not thin
+            and along < max(room * LORRY_SPREAD[0], PERSON_SPREAD[0]) ** 2
+            and across < max(room * LORRY_SPREAD[1], PERSON_SPREAD[1]) ** 2
         )

@@ -4,11 +4,12 @@ The covariance is measured from the residuals r of the fit. With each patch's Ja
 H = sum(w J J'), it is H^-1 S H^-1. Neighbouring patches share their errors, so S sums over blocks, each a
 tile of the scene with one facing:
 
-    S = (sum(g g') + p H) / 2 + b sum(h h')     g = sum(w r J) and h = sum(sqrt(w) J) over a block
+    S = (sum(g g') + p H) / 4 + 1.5 b sum(h h')     g = sum(w r J) and h = sum(sqrt(w) J) over a block
 
 The first term is the cluster-robust "sandwich" of Liang and Zeger (1986). It cannot see the error of a block
 that fixes a direction alone, as the fit absorbs it. The others give every patch and every block the variances
-p and b that the patches of their facing show, in units of the nominal variance 1 / w.
+p and b that the patches of their facing show, in units of the nominal variance 1 / w. The part of b that
+lasts from the scan before, such as a curved road under flat surfels, is left out, as it cancels in a step.
 """
 
 from __future__ import annotations
@@ -27,12 +28,17 @@ from msnav.lidar.registration import Match
 
 UNSEEN_SIGMAS = np.repeat((35.0, 2.0), 3)  # m/s and rad/s: what is said of a direction that nothing shows
 SEEN_SIGMAS = np.repeat((0.3, 0.02), 3)  # m and rad: a fit that is no better shows nothing
+ALL_SEEN = 0.02  # of a direction that is unseen; less is left out
 LEAST_SIGMAS = np.repeat((1e-4, 2e-5), 3)  # m and rad
-PRIOR_PATCHES = 3.0  # with their nominal variance, that go into p
+PRIOR_PATCHES = 3.0  # with the prior variance, that go into p
 PRIOR_SHARED = 0.5  # b of no block; it falls with the square of their number
-SHARED_WEIGHT = 1.5  # on b: blocks also share errors with each other, and the fit absorbs those
+# Calibrated on simulated and real scans. The first two terms of S measure one thing, about half of which is
+# the map's error and cancels in a step. Blocks also share errors with each other, which the fit absorbs.
+OWN_WEIGHT, SHARED_WEIGHT = 0.25, 1.5
 TILE = 3.0  # m in a street
-BLOCKS = 256  # in a hash table; two that collide count as one
+BLOCKS = 512  # in a hash table; two that collide count as one
+SLANT = 0.55  # of a normal along an axis of the body, from which its block faces that way
+MAX_LASTING = 0.9  # the share of b that may be found to last
 GROUND_SECTORS = 16  # each counts as one face
 NEAR_GROUND = 12.0  # m; the sectors are eight within this range and eight beyond
 FACES = 6
@@ -71,6 +77,7 @@ class FitQuality:
     rmse: float  # m, of the matched patches, by their weights
     overlap: float  # the share of the patches that were matched
     matched: int
+    block_means: Array  # (BLOCKS,) of the residuals, in nominal sigmas
     mapped: int  # patches with a surfel near
 
     @property
@@ -83,7 +90,7 @@ class FitQuality:
         )
 
 
-def assess(match: Match, patches: Patches, dt: float) -> FitQuality:
+def assess(match: Match, patches: Patches, dt: float, earlier: FitQuality | None = None) -> FitQuality:
     """Judge a match. Each side of a cluster (a face) is one witness, however many points it has."""
     sides = np.empty(len(patches), np.int64)
     _assign_sides(match.jacobians, match.directions, sides)
@@ -94,25 +101,32 @@ def assess(match: Match, patches: Patches, dt: float) -> FitQuality:
     )
     _count_witnesses(faces, match.directions, witnesses)
     blocks, tiles = np.zeros((3, BLOCKS, BLOCK_COLUMNS)), patches.points / (TILE * patches.scale)
-    normals = np.zeros((3, 6, 6))
-    squares = _sum_blocks(tiles, sides, match.jacobians, match.residuals, match.weights, blocks, normals)
+    H, matched = np.zeros((3, 6, 6)), int(np.count_nonzero(match.weights))
+    squares = _sum_blocks(
+        tiles, patches.normals, sides, match.jacobians, match.residuals, match.weights, blocks, H
+    )
+    prior = math.sqrt(squares / max(matched, 1))  # half-way, by ratio, between the nominal and the whole scan
     for k in range(3):
-        _add_scatter(blocks[k], normals[k], scatter)
-    matched = int(np.count_nonzero(match.weights))
+        _add_scatter(
+            blocks[k], np.zeros(BLOCKS) if earlier is None else earlier.block_means, H[k], prior, scatter
+        )
 
     floor = np.diag((UNSEEN_SIGMAS * dt) ** -2.0)
     inverse = np.linalg.inv(match.information + floor)
     fit = inverse @ (scatter + floor) @ inverse + np.diag(LEAST_SIGMAS**2)
     nominal = fit + inverse
     unseen = np.linalg.solve(nominal + np.diag(SEEN_SIGMAS**2), nominal)
-    # An error along an unseen direction carries into the others: in a bend of a tunnel, into the heading.
-    carry = (np.eye(6) - unseen) @ inverse @ match.leak @ unseen[:3]
-    forward, back = np.eye(6) - carry, np.linalg.inv(np.eye(6) - carry)
-    seen = np.linalg.inv(fit) - floor
+    information = seen = np.linalg.inv(fit) - floor
+    if unseen.trace() < ALL_SEEN:
+        unseen = np.zeros((6, 6))
+    else:  # an error along such a direction carries into the others: in a bend of a tunnel, into the heading
+        forward = np.eye(6) - (np.eye(6) - unseen) @ inverse @ match.leak @ unseen[:3]
+        back = np.linalg.inv(forward)
+        fit, information = forward @ fit @ forward.T, back.T @ seen @ back
     return FitQuality(
         correction=inverse @ match.pull,
-        covariance=forward @ fit @ forward.T,
-        information=back.T @ seen @ back,
+        covariance=fit,
+        information=information,
         map_information=seen,
         unseen=unseen,
         witnesses=witnesses,
@@ -120,6 +134,7 @@ def assess(match: Match, patches: Patches, dt: float) -> FitQuality:
         rmse=math.sqrt(squares / match.weights.sum()) if matched else math.inf,
         overlap=matched / max(int(np.count_nonzero(~match.silenced)), 1),
         matched=matched,
+        block_means=blocks[..., RESIDUAL].sum(axis=0) / np.maximum(blocks[..., COUNT].sum(axis=0), 1.0),
         mapped=int(np.count_nonzero((match.slots >= 0) & ~match.silenced)),
     )
 
@@ -187,13 +202,26 @@ def _count_witnesses(faces: Array, directions: Array, witnesses: Array) -> None:
 
 @kernel
 def _sum_blocks(
-    tiles: Array, sides: Array, jacobians: Array, residuals: Array, weights: Array, blocks: Array, H: Array
+    tiles: Array,
+    normals: Array,
+    sides: Array,
+    jacobians: Array,
+    residuals: Array,
+    weights: Array,
+    blocks: Array,
+    H: Array,
 ) -> float:
     """Sum the blocks and H apart for each direction that patches face. Returns sum(w r^2)."""
     squares = 0.0
     for i in range(len(tiles)):
         if weights[i] > 0.0:
-            key, k, root = sides[i] % 2, np.uint32(sides[i] // 2), math.sqrt(weights[i])
+            a, b, c = take(normals[i], 0)
+            key = (
+                (2 * (a > SLANT) + (a < -SLANT))
+                + 3 * (2 * (b > SLANT) + (b < -SLANT))
+                + 9 * (2 * (c > SLANT) + (c < -SLANT))
+            )
+            k, root = np.uint32(sides[i] // 2), math.sqrt(weights[i])
             for axis in range(3):
                 key = 1021 * key + np.int64(np.floor(tiles[i, axis] + 0.5))
             at = np.uint32((key * 40503 >> 4) & (BLOCKS - 1))
@@ -211,21 +239,23 @@ def _sum_blocks(
 
 
 @kernel
-def _add_scatter(blocks: Array, H: Array, S: Array) -> None:
+def _add_scatter(blocks: Array, earlier: Array, H: Array, prior: float, S: Array) -> None:
     """Add the part of S from the patches that face one direction. The priors count where they are few."""
-    count = filled = squares = means = 0.0
+    count = filled = squares = means = lasting = 0.0
     for k in range(len(blocks)):
         if blocks[k, COUNT]:
             count, filled, squares = count + blocks[k, COUNT], filled + 1.0, squares + blocks[k, SQUARES]
             means += blocks[k, RESIDUAL] ** 2 / blocks[k, COUNT]
-    p = (squares + PRIOR_PATCHES) / (count + PRIOR_PATCHES)
-    b = (
-        SHARED_WEIGHT * max(means - filled * p, 0.0) / max(count - filled, 1.0)
-        + PRIOR_SHARED / (filled + 1.0) ** 2
-    )
-    add_block(S, 0, 0, H, 0.5 * p)
+            lasting += blocks[k, RESIDUAL] * earlier[k]
+    prior += (1.0 - prior) * math.exp(-count / FULL_FACE)
+    p = (squares + prior * PRIOR_PATCHES) / (count + PRIOR_PATCHES)
+    shared = max(means - filled * p, 0.0)
+    shared -= min(max(lasting, 0.0), MAX_LASTING * shared)
+    b = SHARED_WEIGHT * shared / max(count - filled, 1.0) + prior * PRIOR_SHARED / (filled + 1.0) ** 2
+    add_block(S, 0, 0, H, OWN_WEIGHT * p)
     for k in range(len(blocks)):
-        for row in range(6 if blocks[k, COUNT] else 0):
-            for column in range(6):
-                S[row, column] += 0.5 * blocks[k, PULL + row] * blocks[k, PULL + column]
-                S[row, column] += b * blocks[k, LEVERAGE + row] * blocks[k, LEVERAGE + column]
+        if blocks[k, COUNT]:
+            g, h = blocks[k, PULL : PULL + 6], blocks[k, LEVERAGE : LEVERAGE + 6]
+            for row in range(6):
+                for column in range(6):
+                    S[row, column] += OWN_WEIGHT * g[row] * g[column] + b * h[row] * h[column]

@@ -27,6 +27,7 @@ from msnav.ins.state import (
     POSITION,
     RATE,
     RECENT_SIZE,
+    ROUGHNESS,
     VELOCITY,
     make_earth,
     pose_of,
@@ -50,6 +51,7 @@ _P, _V, _A, _BA, _BG, _G = (
     slice(i, i + 3) for i in (POSITION, VELOCITY, ATTITUDE, ACCEL_BIAS, GYRO_BIAS, GRAVITY)
 )
 _POSE = np.r_[_P, _A]
+_POSE_BLOCK = np.ix_(_POSE, _POSE)
 _EYE = np.eye(3)
 
 MAX_COAST = 10.0  # s between scans; over more, the pose is held and the velocity sought again
@@ -58,12 +60,15 @@ UNKNOWN_SPEED = 20.0  # m/s
 MAX_LOCKED_SIGMA = 1.5  # m/s
 MAX_UNKNOWN = 2.0  # s for which a velocity that has proved wrong is kept; it then fades within a second
 LEVELLING_SIGMA = 1.5  # m/s2: the body may accelerate while its first samples are taken for gravity
-ANCHOR_SIGMAS = np.repeat((0.005, 3e-4), 3)  # of a registered pose against the map: m, rad
+ANCHOR_SIGMAS = np.repeat((0.005, 3e-5), 3)  # of a registered pose against the map: m, rad
 # What no data sheet holds, per root second: the map bends, and the Earth's rate is left to the gyro's bias.
 GRAVITY_WALK, GYRO_BIAS_WALK = 0.002, 2e-5
+ROOM_SPEED = 0.5  # m/s RMS over a second, of a body that stays in a small space
+TUNNEL_BEND = 0.01  # rad by which the map may turn for each metre of error along an unseen direction
 STEADY_WALKS = (1.5, 0.06)  # of the velocity and the attitude with no IMU, per root second
+BLIND_TAILS = 2.5  # on the sigmas, when the pose is sought
 GATE = 12.0  # chi-squared for three degrees of freedom, at 99.3 %
-MISFIT_MEMORY = 10.0  # scans
+MISFIT_MEMORY, SHAKE_MEMORY = 10.0, 3.0  # scans
 MAX_EXCESS, MAX_RATIO = 10.0, 3.0  # bounds on one step of that: on the surprise, and on (P + R) / P
 BIAS_SHARE = 0.2  # of a surprise, that may be a bias beyond the settings
 
@@ -81,7 +86,7 @@ class MotionModel:
         self._level_from_map: Array | None = None
         self._rate = np.zeros(3)  # over the last step, in body axes
         self._misfit = np.zeros(2)  # variance a second that the model has lately lacked: velocity, attitude
-        self._shake = (0.0, 0.0)  # the variance that the sweep's velocity and attitude gain a second
+        self._shake = np.zeros(2)  # the variance that the sweep's velocity and attitude gain a second
         self._lost_for: float | None = None  # s since the velocity proved wrong, while it is not found again
         self.separation = SeparationMonitor()
         self.pose = Pose.identity()  # map from body. The map's frame is the body's at the first scan
@@ -94,7 +99,12 @@ class MotionModel:
 
     @property
     def pose_covariance(self) -> Array:
-        return self._covariance[_POSE][:, _POSE]
+        return self._covariance[_POSE_BLOCK]
+
+    @property
+    def search_covariance(self) -> Array:
+        """Where to look for the pose. With no IMU, a swerve or a late stamp gives the errors long tails."""
+        return self.pose_covariance * (BLIND_TAILS**2 if self.blind else 1.0)
 
     @property
     def clock_offset(self) -> int:
@@ -109,6 +119,11 @@ class MotionModel:
     def is_unknown(self, directions: Array) -> Array:
         """Whether the speed is unknown along each of (n, 3) directions in the map."""
         return ((directions @ self._covariance[_V, _V]) * directions).sum(axis=1) > MAX_LOCKED_SIGMA**2
+
+    def may_be_still(self, directions: Array) -> Array:
+        """Whether a speed of zero is plausible along each of (n, 3) directions in the map."""
+        variances = ((directions @ self._covariance[_V, _V]) * directions).sum(axis=1)
+        return (directions @ self._state[_V]) ** 2 < 4.0 * variances
 
     def predict(self, stamp: int, middle: float, half: float) -> Sweep:
         """Advance to ``stamp``, which is ``middle`` on the scan's own clock, and give the sweep around it."""
@@ -148,9 +163,25 @@ class MotionModel:
         if not self.adrift:
             self._learn_misfit(quality)
         self._covariance = 0.5 * (covariance + covariance.T)
+        if self.blind and not self.adrift:  # the body moves within a sweep much as it does between them
+            jolts = np.array((change[_V] @ change[_V], change[_A] @ change[_A])) / self.dt
+            self._shake += (jolts - self._shake) / SHAKE_MEMORY
         self._rate += change[_A] @ self.pose.rotation / self.dt
         self._apply(change + self.separation.correct(change))
         return self._sweep_change(change)
+
+    def restrain(self, unseen: Array) -> None:
+        """Keep the speed plausible for a small space, along the (3, 3) projection that the scan leaves open.
+
+        A speed of zero is fused so loosely that it matters only once the IMU has lost the speed.
+        """
+        information, spread = unseen * (self.dt / ROOM_SPEED**2), self._covariance[_V, _V]
+        velocity = unseen @ self._state[_V]
+        if velocity @ np.linalg.solve(spread + ROOM_SPEED**2 * _EYE, velocity) < GATE:
+            gain = self._covariance[:, _V] @ np.linalg.solve(_EYE + information @ spread, information)
+            shrinkage = gain @ self._covariance[_V]
+            self._covariance = self._covariance - 0.5 * (shrinkage + shrinkage.T)
+            self._apply(-gain @ velocity)
 
     def anchor(self, unseen: Array | None = None) -> None:
         """Note that the map now holds a scan at this pose, which defines it in the unseen directions."""
@@ -173,6 +204,11 @@ class MotionModel:
             self._level_from_map = axes = level(force) @ self.pose.rotation.T
             self._covariance[_G, _G] = LEVELLING_SIGMA**2 * axes[:2].T @ axes[:2]
             self._recent[RATE : RATE + 3] = samples[-1, :3]
+            if len(samples) > 2:  # as the mechanization would have measured it by now
+                bends = np.diff(samples, 2, axis=0) ** 2 / 6.0
+                self._recent[ROUGHNESS : ROUGHNESS + 6] = (
+                    bends.mean(axis=0) * (GAP + margin) / SECOND / len(samples)
+                )
 
     def _earth(self) -> Array:
         earth = _LEVEL_EARTH.copy()
@@ -196,7 +232,8 @@ class MotionModel:
         self.pose = pose_of(state)
         self._rate = rotations.to_rotvec(before.rotation.T @ self.pose.rotation) / dt
         noise = growth.noise + _random_walk(walks + self._misfit, dt)
-        self._shake = noise.diagonal()[_V].max() / dt, growth.noise.diagonal()[_A].max() / dt
+        if not self.blind:
+            self._shake = np.array((noise.diagonal()[_V].max(), growth.noise.diagonal()[_A].max())) / dt
         self._covariance = ErrorGrowth(growth.transition, noise).applied_to(self._covariance)
 
     def _fade_unknown_velocity(self) -> None:
@@ -221,14 +258,17 @@ class MotionModel:
         across = covariance[:, _POSE]
         gain = across @ _innovation_weight(across[_POSE], quality.information)
         change, shrinkage = gain @ quality.correction, gain @ across.T
+        if not quality.unseen.any():
+            return change, covariance - shrinkage
         shift, turn = quality.unseen[:3, :3], quality.unseen[3:, 3:]
         held = np.zeros((SIZE, SIZE))
         held[_P, _P] = held[_V, _V] = held[_G, _G] = shift
         held[_A, _A] = turn
         held[_BG, _BG], held[_BA, _BA] = rotation.T @ turn @ rotation, rotation.T @ shift @ rotation
-        change[_POSE] = (
-            across[_POSE] @ _innovation_weight(across[_POSE], quality.map_information) @ quality.correction
+        loose = (
+            across[_POSE] + np.diag((0, 0, 0, 1, 1, 1)) * TUNNEL_BEND**2 * (shift * covariance[_P, _P]).sum()
         )
+        change[_POSE] = loose @ _innovation_weight(loose, quality.map_information) @ quality.correction
         change -= held @ change
         change[_P] += assumed
         change[_V] += assumed / self.dt
@@ -238,6 +278,8 @@ class MotionModel:
         """An innovation beyond the gate is a jolt that the IMU missed. Little of it passes for a bias."""
         covariance, innovation = self._covariance, quality.correction
         spread = self.pose_covariance + quality.covariance
+        if np.all(innovation**2 < spread.diagonal()) and not quality.unseen.any():
+            return covariance
         for part, block in ((_P, slice(0, 3)), (_A, slice(3, 6))):
             surprise = innovation[block] @ np.linalg.solve(spread[block, block], innovation[block])
             if surprise > GATE:

@@ -15,7 +15,8 @@ from msnav.lidar.segmentation import Segmentation
 MAX_PATCHES = 2500
 SPACING = 0.05  # m between the pixels that are taken, where they lie closer
 REACH = 0.3  # m to each side of a pixel
-MIN_CELLS, MAX_CELLS = 2, 6  # the same, in the image
+MIN_CELLS, MAX_CELLS = 2, 16  # the same, in the image
+STEPS = 4  # cells to each side that are looked at, at the most
 MAX_DISTANCE = 1.5  # m
 MAX_STRETCH = 8.0  # of a distance over its part across the ray: a surface that is seen at 7 degrees
 GROUND_DISTANCE = 0.3  # of the range; the ground is seen at any slant
@@ -73,9 +74,10 @@ def _fit(
         distance, on_ground = math.sqrt(dot(back, back)), ground[pixels[k]]
         back = times(back, 1.0 / distance)
         for reach in (reaches[k], 2 * reaches[k]):
-            n = sx = sy = sz = xx = xy = xz = yy = yz = zz = 0.0
-            for i in range(max(row - reach, 0), min(row + reach + 1, rows)):
-                for j in range(column - reach, column + reach + 1):
+            n, stride = 1e-9, (reach + STEPS - 1) // STEPS
+            sx = sy = sz = xx = xy = xz = yy = yz = zz = 0.0
+            for i in range(max(row - reach, 0), min(row + reach + 1, rows), stride):
+                for j in range(column - reach, column + reach + 1, stride):
                     other = grid[i, j - columns * (j >= columns)]
                     if other < 0:
                         continue

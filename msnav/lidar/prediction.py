@@ -40,9 +40,9 @@ class ImuHistory(ImuBuffer):
     def spans(self, start: int, end: int) -> bool:
         """Whether samples with no gap between them span most of the time from ``start`` to ``end``."""
         first, last = self.stamps[: self.size].searchsorted((start + 1, end))
-        stamps = self.stamps[max(first - 1, 0) : min(last + 1, self.size)]
-        parts = np.diff(np.minimum(np.maximum(stamps, start), end))
-        return bool(2 * parts[np.diff(stamps) <= GAP].sum() > end - start)
+        return (
+            2 * _spanned(self.stamps[max(first - 1, 0) : min(last + 1, self.size)], start, end) > end - start
+        )
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -97,6 +97,15 @@ def steady_step(state: Array, rate: Array, dt: float) -> ErrorGrowth:
     transition = np.eye(SIZE)
     transition[POSITION:VELOCITY, VELOCITY:ATTITUDE] = dt * np.eye(3)
     return ErrorGrowth(transition, np.zeros((SIZE, SIZE)))
+
+
+@kernel
+def _spanned(stamps: Array, start: int, end: int) -> int:
+    total = 0
+    for k in range(1, len(stamps)):
+        if stamps[k] - stamps[k - 1] <= GAP:
+            total += min(stamps[k], end) - max(stamps[k - 1], start)
+    return total
 
 
 @kernel

@@ -18,7 +18,7 @@ from msnav.lidar.scalar import f32, fast_atan2
 ELEVATION_STEPS = 1800  # of 0.1 degrees
 SECTORS = 64  # to measure how much of the circle the sensor covers
 MIN_ROW_HEIGHT_DEG = 0.4  # finer cells cost time, and add nothing at the map's resolution
-MAX_COLUMNS = 1024
+MAX_COLUMNS = 900  # 0.4 degrees each
 MAX_GAPS = (4, 24)  # cells between neighbours: to bridge drop-outs, and for patterns of loose curves
 MIN_LINKED = 0.75  # the share of pixels with both neighbours, under which the wider gap is used
 NEARER = 0.9  # a later point takes a cell only if it is clearly in front; taking the nearest biases ranges
@@ -44,7 +44,7 @@ class RangeImage:
     @property
     def fill(self) -> float:
         """The share of the pixels whose next cell is filled too."""
-        return float(np.count_nonzero(np.diff(self.cells) == 1) / max(len(self), 1))
+        return float(np.count_nonzero(self.cells[1::7] == self.cells[:-1:7] + 1) / (len(self) // 7 + 1))
 
 
 def project(points: Array, min_range: float, max_range: float) -> RangeImage:

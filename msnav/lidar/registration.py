@@ -18,11 +18,12 @@ from msnav.geometry.pose import Pose
 from msnav.lidar.patches import Patches
 from msnav.lidar.surfels import SurfelMap
 
-MAX_ITERATIONS = 12
+MAX_ITERATIONS = 16
 KERNEL_SIGMAS = 2.5  # the robust kernel's final width, in each residual's own standard deviation
 TRIM = 1.5  # kernel widths beyond which a pair is dropped
 MIN_SLACK, MAX_SLACK = 0.05, 1.0  # m added to the first kernel for the prediction's error; it then shrinks
-SHRINK = 0.4
+START_SLACK = 0.3  # m by which a start that is given may be off
+SHRINK, SLOW_SHRINK, WIDE_SLACK = 0.4, 0.7, 0.12  # a wide kernel shrinks slowly, or the fit would stick
 LEVER = 20.0  # m: the range at which a turn is compared with a shift
 CONVERGED = 1e-3  # m
 REMATCH = 0.05  # m moved, after which pairs are sought again
@@ -41,7 +42,7 @@ class Match:
     residuals: Array  # (k,) m; NaN where a patch has no surfel
     weights: Array  # (k,) 1/m2; zero where it has none or was trimmed
     slots: Array  # (k,) each patch's surfel in the map
-    silenced: Array  # (k,) bool: it faces a direction that was ignored
+    silenced: Array  # (k,) bool: its surfel has yet to stand still, or faces a direction that was ignored
 
 
 def register(
@@ -58,9 +59,12 @@ def register(
     """
     prior = np.linalg.inv(covariance)
     variances = covariance.diagonal()
-    slack = 3.0 * math.sqrt(variances[:3].max() + LEVER**2 * variances[3:].max())
-    slack = min(max(slack, MIN_SLACK), MAX_SLACK if start is None else 0.3 * MAX_SLACK)
-    pose, moved, silenced = start or predicted, math.inf, np.zeros(len(patches), np.bool_)
+    shift = 3.0 * math.sqrt(variances[:3].max())
+    slack = math.hypot(
+        shift if start is None else min(shift, START_SLACK), 3.0 * LEVER * math.sqrt(variances[3:].max())
+    )
+    slack = min(max(slack, MIN_SLACK), MAX_SLACK if ignored is None else START_SLACK)
+    pose, moved = start or predicted, math.inf
     muted = 0 if ignored is None else len(ignored)
     if ignored is not None:
         prior[:3, :3] += ignored.T @ ignored / CONVERGED**2
@@ -72,8 +76,7 @@ def register(
         if moved > REMATCH:
             (slots, planes), moved = surfels.nearest(patches, pose, slack), 0.0
             if ignored is not None:
-                silenced = (np.linalg.norm(planes[:, :3] @ ignored.T, axis=1) >= MIN_FACING) & (slots >= 0)
-                planes[silenced, 4] = np.inf
+                planes[np.linalg.norm(planes[:, :3] @ ignored.T, axis=1) >= MIN_FACING, 4] = np.inf
         scatter = _weigh(patches.points, planes, pose.rotation, pose.translation, slack, residuals, weights)
         strengths, vectors = np.linalg.eigh(scatter)
         directions = vectors.T.copy()
@@ -87,7 +90,10 @@ def register(
         size = math.sqrt(step[:3] @ step[:3] + LEVER**2 * (step[3:] @ step[3:]))
         if size < CONVERGED and slack < MIN_SLACK:
             break
-        moved, slack = moved + size, max(SHRINK * slack, min(slack, size))
+        moved, slack = (
+            moved + size,
+            max((SLOW_SHRINK if slack > WIDE_SLACK else SHRINK) * slack, min(slack, size)),
+        )
     return Match(
         pose,
         information,
@@ -98,7 +104,7 @@ def register(
         residuals,
         weights,
         slots,
-        silenced,
+        (slots >= 0) & (planes[:, 4] == np.inf),
     )
 
 

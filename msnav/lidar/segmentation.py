@@ -12,7 +12,7 @@ from msnav.geometry.arrays import Array
 from msnav.lidar.clusters import Clusters, cluster
 from msnav.lidar.deskew import Sweep, deskew
 from msnav.lidar.extent import Extent
-from msnav.lidar.features import DROPPED, GROUND, Shapes, classify, mark_points
+from msnav.lidar.features import DROPPED, GROUND, Shapes, classify, find_backdrops, mark_points
 from msnav.lidar.ground import segment_ground
 from msnav.lidar.range_image import RangeImage, pixel_of_each_point, project
 from msnav.lidar.settings import LidarSettings
@@ -36,8 +36,13 @@ class Segmentation:
     shapes: Shapes
 
 
-def segment(scan: Scan, sweep: Sweep, up: Array, settings: LidarSettings) -> Segmentation:
-    """Deskew a scan, find its ground, and cluster and classify the rest. ``up`` may be 20 degrees off."""
+def segment(
+    scan: Scan, sweep: Sweep, up: Array, settings: LidarSettings, adrift: bool = False
+) -> Segmentation:
+    """Deskew a scan, find its ground, and cluster and classify the rest. ``up`` may be 20 degrees off.
+
+    Backdrops are sought where they can matter: indoors, and while the speed is unknown (``adrift``).
+    """
     extent = Extent.of(scan.points, settings)
     image = project(scan.points, extent.min_range, settings.max_range_m)
     times = np.zeros(len(image), np.float32) if scan.times is None else scan.times.take(image.source)
@@ -46,6 +51,8 @@ def segment(scan: Scan, sweep: Sweep, up: Array, settings: LidarSettings) -> Seg
     clusters = cluster(image, ground)
     marks = mark_points(image, points, sweep.axes[:2], clusters, extent.scale)
     shapes = classify(points, clusters, marks, up, extent.room)
+    if adrift or extent.scale < 1.0:
+        shapes.movable[find_backdrops(image, clusters)] = False
     return Segmentation(extent, image, sweep, up, times, points, ground, clusters, marks, shapes)
 
 

@@ -18,6 +18,7 @@ from msnav.lidar.prediction import SIZE, ErrorGrowth
 
 RENEWAL = 1.0  # s between the starts of unaided solutions
 SIGMAS, MARGIN = 4.0, 0.03  # the threshold: so many sigmas, and m/s more
+SUSPECT_SIGMAS = 1.5
 SETTLING = 1.5  # s within the threshold, after which a ride is over
 MAX_TRAVEL = 0.5  # m through the scene along the ride; who goes farther is not being carried
 
@@ -31,9 +32,9 @@ class _Unaided:
     travel: Array = field(default_factory=lambda: np.zeros(3))  # of the body through the scene since
     age: float = 0.0
 
-    def is_apart(self, direction: Array) -> bool:
+    def is_apart(self, direction: Array, sigmas: float) -> bool:
         sigma = math.sqrt(direction @ self.covariance[_V, _V] @ direction)
-        return bool(abs(direction @ self.difference[_V]) > SIGMAS * sigma + MARGIN)
+        return bool(abs(direction @ self.difference[_V]) > sigmas * sigma + MARGIN)
 
 
 class SeparationMonitor:
@@ -65,21 +66,26 @@ class SeparationMonitor:
             undone[ACCEL_BIAS:], difference[ACCEL_BIAS:] = -difference[ACCEL_BIAS:], 0.0
         return undone
 
-    def judge(self, step: Array, can_move: Array) -> None:
-        """Take the body's step through the scene, and the projection onto the directions it could move in."""
+    def judge(self, step: Array, can_move: Array) -> Array:
+        """Take the body's step through the scene, and the projection onto the directions it could move in.
+
+        Returns the velocity that the scene seems to have, which may be too small yet to call a ride.
+        """
         if not self._solutions:
-            return
+            return np.zeros(3)
         for solution in self._solutions:
             solution.travel += step
         oldest, direction = self._solutions[0], self.ride
         if direction is None:
             speed = can_move @ oldest.difference[_V]
             if speed @ speed < MARGIN**2:
-                return
+                return np.zeros(3)
             direction = np.linalg.solve(oldest.covariance[_V, _V] + MARGIN**2 / SIGMAS**2 * np.eye(3), speed)
             direction /= np.linalg.norm(direction)
         carried = abs(direction @ oldest.travel) < MAX_TRAVEL and direction @ can_move @ direction > 0.5
-        if carried and oldest.is_apart(direction):
+        if carried and oldest.is_apart(direction, SIGMAS):
             self.ride, self._calm = direction, 0.0
         elif self.ride is not None and (self._calm > SETTLING or not carried):
             self.reset()
+        suspect = carried and oldest.is_apart(direction, SUSPECT_SIGMAS)
+        return -direction * (direction @ oldest.difference[_V]) * suspect

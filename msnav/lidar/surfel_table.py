@@ -33,6 +33,7 @@ CONFIRMATIONS, MAX_ABSENCE = 3, 2
 KEY, LAST_SEEN = 0, 1  # rows of a bucket
 NORMAL, OFFSET, VARIANCE, SCANS, LEVEL = 0, 3, 4, 5, 6  # columns of `planes`
 COUNT, MEAN, SCATTER, NORMAL_SUM = 0, 1, 4, 10  # columns of `moments`
+_PER_WIDTH, _PER_DEPTH = 1.0 / np.array(WIDTHS), 1.0 / np.array(DEPTHS)
 _MASK = (1 << 19) - 1  # keys wrap after 260 km, long after a surfel has expired
 
 
@@ -42,11 +43,11 @@ def _cell(placed: Array, i: int, level: int) -> tuple[int, float]:
     a, b, c = abs(placed[i, 3]), abs(placed[i, 4]), abs(placed[i, 5])
     axis = np.int64(b >= a)
     axis += (2 - axis) * (c >= max(a, b))
-    scale = 1.0 / WIDTHS[level]
+    scale = _PER_WIDTH[level]
     u = np.int64(np.floor(placed[i, np.uint8(axis == 0)] * scale)) & _MASK
     v = np.int64(np.floor(placed[i, np.uint8(2 - (axis == 2))] * scale)) & _MASK
     face = 8 * level + 2 * axis + (placed[i, np.uint8(3 + axis)] > 0.0)
-    return (face << 57) | (u << 38) | (v << 19), placed[i, np.uint8(axis)] / DEPTHS[level]
+    return (face << 57) | (u << 38) | (v << 19), placed[i, np.uint8(axis)] * _PER_DEPTH[level]
 
 
 @kernel
@@ -109,12 +110,12 @@ def find(
 
 
 @kernel
-def read(planes: Array, slots: Array, movable: Array, confirmations: int, out: Array) -> None:
+def read(planes: Array, slots: Array, movable: Array, least: int, confirmations: int, out: Array) -> None:
     for i in range(len(slots)):
         slot = slots[i]
         for column in range(VARIANCE):
             out[i, column] = planes[slot, column]
-        usable = (slot >= 0) & (planes[slot, SCANS] >= confirmations * movable[i])
+        usable = (slot >= 0) & (planes[slot, SCANS] >= (confirmations if movable[i] else least))
         out[i, VARIANCE] = planes[slot, VARIANCE] if usable else np.inf
 
 

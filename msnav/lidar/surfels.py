@@ -18,6 +18,7 @@ from msnav.lidar.patches import Patches
 LIFETIME, LIFE_TRAVEL = 100, 100.0
 MAX_LIFETIME = 3000  # scans
 SMALL_SCALE = 0.6  # of the patches, under which the map's finest level is used
+SMALL_CONFIRMATIONS = 2  # scans before any surfel counts there, as people join the walls in one cluster
 
 
 class SurfelMap:
@@ -83,9 +84,9 @@ class SurfelMap:
             candidates,
             slots,
         )
-        table.read(
-            self._planes, slots, patches.movable, min(table.CONFIRMATIONS, (self.scans + 1) // 2), planes
-        )
+        most = (self.scans + 1) // 2
+        least = min(SMALL_CONFIRMATIONS, most) if patches.scale < SMALL_SCALE else 1
+        table.read(self._planes, slots, patches.movable, least, min(table.CONFIRMATIONS, most), planes)
         return slots, planes
 
     @property

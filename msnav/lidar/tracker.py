@@ -33,7 +33,8 @@ CLEAR_SEARCHES = 3
 # How many faces of movable things show a direction, as one fixed face does. Where the speed is known, they
 # have been seen to stand still. Where it is not, traffic that keeps pace looks like a world at rest.
 STILL_WITNESSES, UNPROVEN_WITNESSES = 2, 13
-MAX_CHANCE = 0.9  # of a fixed witness: among a thousand shifts, one will fit that much
+# How many fixed faces prove an unknown speed: indoors, and outdoors, where a car may join a wall's cluster.
+FIXED_WITNESSES = (1.0, 1.5)
 MAX_CORRIDOR_RATIO = 0.3  # of the information along a corridor to that across it
 # An unseen direction is known only roughly: each metre of error along it leaves so many m and rad elsewhere.
 UNSEEN_LEAKS = np.repeat((3e-3, 3e-4), 3)
@@ -61,6 +62,7 @@ class Tracker:
         self._map = SurfelMap()
         self._last_added: tuple[int, Patches, Pose] | None = None
         self._last_covariance: Array | None = None  # of the previous pose against the map; None if predicted
+        self._last_quality: FitQuality | None = None  # of the previous scan, if it was registered
         self._failures = 0
         self._rivals: deque[Array | None] = deque(maxlen=CLEAR_SEARCHES)  # the doubts of the last searches
         self._doubt = 0.0  # s
@@ -71,7 +73,7 @@ class Tracker:
         motion = self.motion
         before = motion.pose
         sweep = motion.predict(stamp, (stamp - scan.stamp) / SECOND, half_sweep)
-        parts = segment(scan, sweep, motion.up, self._settings)
+        parts = segment(scan, sweep, motion.up, self._settings, motion.adrift)
         patches = select_patches(parts)
         self.latest = scan, parts
         if len(patches) < MIN_MATCHED:
@@ -86,7 +88,10 @@ class Tracker:
         covariance[:3, :3] += self._check_scene(fit, parts, before)
         self._check_velocity(fit.quality)
         self._add(stamp, patches, fit)
+        if parts.extent.is_cabin and fit.quality.unseen[:3, :3].trace() > 0.5:
+            motion.restrain(fit.quality.unseen[:3, :3])
         self._counts["lidar.valid"] += 1
+        self._last_quality = fit.quality
         covariance = _in_halfway_axes(covariance, before, motion.pose)
         return OdometryUpdate.from_step("lidar", stamp, before, motion.pose, motion.dt, covariance)
 
@@ -98,8 +103,10 @@ class Tracker:
     def _locate(self, patches: Patches, parts: Segmentation, before: Pose) -> _Fit:
         """Register the scan, and again if that shows its deskew to be off."""
         motion, guess = self.motion, self._search(patches, parts, before)
-        fit, half_sweep = self._match(patches, guess), 0.5 * (parts.sweep.end - parts.sweep.start)
-        if not fit.quality.valid or half_sweep == 0.0:
+        fit, half_sweep = self._match(patches, parts, guess), 0.5 * (parts.sweep.end - parts.sweep.start)
+        shift, turn = np.abs(fit.quality.correction).reshape(2, 3).sum(axis=1)
+        most = 2.0 * (shift + parts.extent.typical * turn + np.abs(fit.assumed).sum()) / motion.dt
+        if not fit.quality.valid or half_sweep * most <= MAX_SKEW:
             return fit
         velocity, rate = motion.sweep_change(fit.quality, fit.assumed)
         if half_sweep * (np.linalg.norm(velocity) + parts.extent.typical * np.linalg.norm(rate)) <= MAX_SKEW:
@@ -108,41 +115,49 @@ class Tracker:
             self._rebuild_map(velocity, rate)
         start = Pose(fit.match.pose.rotation, fit.match.pose.translation + fit.assumed)
         again = self._match(
-            patches.reskewed(velocity, rate), InitialGuess(start, None if guess is None else guess.doubt)
+            patches.reskewed(velocity, rate),
+            parts,
+            InitialGuess(start, None if guess is None else guess.doubt),
         )
         return _Fit(patches, again.match, again.quality, again.assumed)
 
     def _search(self, patches: Patches, parts: Segmentation, before: Pose) -> InitialGuess | None:
         """Where to begin, if the prediction is too uncertain. A doubt holds for several searches."""
         motion = self.motion
-        if motion.pose_covariance[:3, :3].trace() <= MAX_SIGMA_WITHOUT_SEARCH**2:
+        if motion.search_covariance[:3, :3].trace() <= MAX_SIGMA_WITHOUT_SEARCH**2:
             self._rivals.clear()
             return None
-        guess = search(patches, self._map, motion.pose, motion.pose_covariance, parts.up, before.translation)
+        guess = search(
+            patches, self._map, motion.pose, motion.search_covariance, parts.up, before.translation
+        )
         self._rivals.appendleft(guess.doubt)
         return InitialGuess(guess.pose, next((doubt for doubt in self._rivals if doubt is not None), None))
 
-    def _match(self, patches: Patches, guess: InitialGuess | None) -> _Fit:
+    def _match(self, patches: Patches, parts: Segmentation, guess: InitialGuess | None) -> _Fit:
         """Register, and again without the patches that face a direction with too few witnesses."""
         motion = self.motion
-        predicted, prior, assumed = motion.pose, motion.pose_covariance, np.zeros(3)
+        predicted, prior, assumed = motion.pose, motion.search_covariance, np.zeros(3)
         match, ignored = (
             register(patches, self._map, predicted, prior, None if guess is None else guess.pose),
             0,
         )
+        proof = FIXED_WITNESSES[parts.extent.room == 1.0]
         while True:
-            quality, unknown = assess(match, patches, motion.dt), motion.is_unknown(match.directions)
-            fixed, movable = quality.witnesses.T
-            doubtful = (fixed <= unknown * MAX_CHANCE) & (
-                movable < np.where(unknown, UNPROVEN_WITNESSES, STILL_WITNESSES)
+            quality, unknown = (
+                assess(match, patches, motion.dt, self._last_quality),
+                motion.is_unknown(match.directions),
             )
+            fixed, movable = quality.witnesses.T
+            unproven = fixed / proof + movable / UNPROVEN_WITNESSES < 1.0
+            doubtful = np.where(unknown, unproven, (fixed == 0) & (movable < STILL_WITNESSES))
             if guess is not None and guess.doubt is not None and ignored == 0:
                 doubtful |= _in_doubt(match, guess.doubt, predicted.rotation @ motion.up)
             doubtful[2] = False  # the strongest direction is what made the scan fit
             if doubtful.sum() <= ignored:
                 return _Fit(patches, match, quality, assumed)
             if ignored == 0:
-                likely = match.directions[doubtful & unknown & (fixed + movable >= STILL_WITNESSES)]
+                likely = match.directions[doubtful & unknown & (fixed + movable / STILL_WITNESSES >= 1.0)]
+                likely = likely[motion.may_be_still(likely)]
                 assumed = likely @ (match.pose.translation - predicted.translation) @ likely
             ignored, held = int(doubtful.sum()), Pose(predicted.rotation, predicted.translation + assumed)
             match = register(patches, self._map, held, prior, match.pose, match.directions[doubtful])
@@ -156,17 +171,18 @@ class Tracker:
 
     def _step_covariance(self, fit: _Fit, parts: Segmentation, before: Pose, half_sweep: float) -> Array:
         """(6, 6) in map axes, from both ends of the step. What corrects a predicted pose was its error."""
-        earlier, self._last_covariance = self._last_covariance, fit.quality.covariance
+        own = fit.quality.covariance
+        earlier, self._last_covariance = self._last_covariance, own
         if earlier is None:
             error = difference(fit.match.pose, self.motion.pose)
             earlier = self.motion.pose_covariance + np.outer(error, error)
-        covariance = fit.quality.covariance + earlier
+        covariance = own + earlier
         drift = DRIFT * (fit.match.pose.translation - before.translation)
         covariance[:3, :3] += np.outer(drift, drift)
         astray = (fit.quality.unseen[:3, :3] * self.motion.pose_covariance[:3, :3]).sum()
         covariance += np.diag(astray * UNSEEN_LEAKS**2)
         if self._map.scans == 1:  # the map is one scan, which errs as this one does
-            covariance += fit.quality.covariance
+            covariance += own
         if self._settings.covariance == "features":
             covariance[:3, :3] = widened_to_features(covariance[:3, :3], fit.match, fit.patches, parts.shapes)
         return covariance + 2.0 * np.diag(
@@ -177,9 +193,9 @@ class Tracker:
         """The (3, 3) covariance to add to the step, if the scene moves with the body."""
         motion = self.motion
         loose = fit.match.directions[parts.extent.is_cabin | (fit.quality.witnesses[:, 0] == 0)]
-        motion.separation.judge(motion.pose.translation - before.translation, loose.T @ loose)
+        speed = motion.separation.judge(motion.pose.translation - before.translation, loose.T @ loose)
         if motion.separation.ride is None:
-            return np.zeros((3, 3))
+            return motion.dt**2 * np.outer(speed, speed)
         self._counts["lidar.scene_moves"] += 1
         return (UNSEEN_SIGMAS[0] * motion.dt) ** 2 * np.outer(motion.separation.ride, motion.separation.ride)
 
@@ -217,7 +233,7 @@ class Tracker:
 
     def _reject(self, stamp: int, reason: str) -> OdometryUpdate:
         self._counts[f"lidar.{reason}"] += 1
-        self._last_covariance = None
+        self._last_covariance = self._last_quality = None
         return OdometryUpdate.invalid("lidar", stamp, self.motion.pose)
 
 

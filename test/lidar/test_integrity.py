@@ -2,15 +2,9 @@
 
 import numpy as np
 import pytest
-from lidar_world import FLOOR, TUNNEL, Drive, spinning
+from lidar_world import FLOOR, TUNNEL, Drive, simulated, spinning
 
-from msnav.core.measurements import ImuSample, OdometryUpdate
-from msnav.formats.config import load_settings
-from msnav.geometry.pose import Pose
 from msnav.lidar.feature_model import shape_information
-from msnav.lidar.odometry import LidarOdometry
-from msnav.simulation.drive import Simulation
-from msnav.simulation.scenario import load_scenario
 
 LORRY = [((-7, 1.6, 0.4), (9, 4.1, 4.0))]
 CARS = [
@@ -93,28 +87,9 @@ def test_a_small_room_is_fully_seen():
     drive.assert_tracked(drive.track(drive.scans(8))[1:])
 
 
-def simulated(scene, start_s, end_s, **overrides):
-    """The updates of part of a simulated drive but for the first, and the errors of their twists."""
-    others = dict.fromkeys(("stereo", "gnss", "odometer"))
-    simulation = Simulation(load_scenario(scene, duration_s=end_s + 1, **others, **overrides), 2)
-    settings = load_settings(None, simulation.config)
-    odometry, imu = LidarOdometry(settings.lidar, settings.imu), simulation.imu.data()
-    for sample in zip(imu.stamps.tolist(), imu.angular_rates, imu.specific_forces, strict=True):
-        odometry.push(ImuSample(*sample))
-    updates = [u for s in simulation.lidar.scans(start_s=start_s, end_s=end_s) for u in odometry.push(s.scan)]
-    states = simulation.state_at(np.array([u.stamp for u in updates]))
-    poses, errors = [Pose(*pair) for pair in zip(states.rotations, states.positions, strict=True)], []
-    for k, update in enumerate(updates[1:]):
-        dt = (update.stamp - updates[k].stamp) / 1e9
-        truth = OdometryUpdate.from_step("lidar", 0, poses[k], poses[k + 1], dt, None)
-        errors.append(np.r_[update.velocity - truth.velocity, update.angular_rate - truth.angular_rate])
-    assert all(update.valid for update in updates[1:])
-    return updates[1:], np.array(errors)
-
-
-@pytest.mark.parametrize(("scene", "median"), [("demo", 0.3), ("highway", 1.5)])
+@pytest.mark.parametrize(("scene", "median"), [("demo", 0.1), ("highway", 0.5)])
 def test_errors_stay_within_the_protection_level_in_simulated_traffic(scene, median):
-    updates, errors = simulated(scene, 0, 6, imu={"preset": "consumer"})
+    updates, errors, _ = simulated(scene, 0, 6, imu={"preset": "consumer"})
     levels = np.array([update.protection_level for update in updates])
     assert (np.abs(errors[:, :3]) < levels).all()
     assert np.median(levels[:, :2].max(axis=1)) < median
@@ -123,6 +98,6 @@ def test_errors_stay_within_the_protection_level_in_simulated_traffic(scene, med
 def test_in_a_bend_of_a_tunnel_an_unknown_speed_leaves_the_rate_of_turn_unknown_too():
     angles = np.linspace(0, 2.5, 26)
     arc = [{"east_m": 300 * np.sin(a), "north_m": 300 - 300 * np.cos(a), "up_m": 0} for a in angles]
-    updates, errors = simulated("tunnel", 20, 23, route={"waypoints": arc, "corner_m": 30})
+    updates, errors, _ = simulated("tunnel", 20, 23, route={"waypoints": arc, "corner_m": 30})
     assert min(update.protection_level[0] for update in updates) > 20
     assert max(e @ np.linalg.solve(u.covariance, e) for u, e in zip(updates, errors, strict=True)) < 20

@@ -1,5 +1,8 @@
 """Starts, faults and recovery, and the real drives."""
 
+import os
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -182,3 +185,22 @@ def test_follows_the_reference_on_real_drives(data, number, horizontal):
     assert figures["attitude_deg"]["rmse"] <= 0.22
     assert figures["horizontal_m"]["rmse"] <= horizontal
     assert figures["up_m"]["rmse"] <= 0.4
+
+
+def test_warming_up_compiles_all_that_tracking_needs():
+    """A kernel that compiled later would stall a live node for seconds. Only a new process can show it."""
+    script = """
+from numba.core.caching import FunctionCache
+from lidar_world import TUNNEL, Drive, rosette
+from msnav.geometry import compiled
+from msnav.lidar.odometry import LidarOdometry, warm_up
+warm_up()
+def refuse(cache, *_):
+    raise AssertionError(cache)
+FunctionCache.load_overload = compiled._Cache.load_overload = refuse
+for drive in (Drive(), Drive(rosette), Drive(boxes=TUNNEL, turn_rate=0.0)):
+    for odometry in (drive.odometry(), LidarOdometry(drive.settings, None)):
+        assert drive.track(drive.scans(3), odometry=odometry)[-1].valid
+"""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    subprocess.run([sys.executable, "-c", script], check=True, env=environment)
