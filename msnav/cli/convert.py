@@ -21,6 +21,7 @@ def convert(
     sensors: options.Sensors = None,
     imu: options.Imu = None,
     gnss: options.Gnss = None,
+    wheels: options.Wheels = None,
     lidar_poses: options.LidarPoses = None,
     stereo_poses: options.StereoPoses = None,
     scanner: Annotated[
@@ -37,9 +38,9 @@ def convert(
     if len(paths) > 2 or (len(paths) == 1 and imu is None):
         raise InputError("Give INPUT and the bag to write, or only the bag and files, with --imu.")
     drive, bag, layer = paths[0] if len(paths) == 2 else None, paths[-1], None
-    inputs = (drive, config, imu, gnss, lidar_poses, stereo_poses, scanner)
+    inputs = (drive, config, imu, gnss, lidar_poses, stereo_poses, wheels, scanner)
     with result_folder(bag, inputs, overwrite) as folder:
-        recording = open_recording(drive, config, sensors, imu, gnss, lidar_poses, stereo_poses)
+        recording = open_recording(drive, config, sensors, imu, gnss, lidar_poses, stereo_poses, wheels)
         if scanner:
             from msnav.formats.survey.scanner_stream import POINT_TIMES, with_scanner
 

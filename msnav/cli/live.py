@@ -17,6 +17,7 @@ def live(
     rate: Annotated[float, typer.Option(metavar="R", help="Speed; 0 is as fast as the nodes can go.")] = 1.0,
     imu: options.Imu = None,
     gnss: options.Gnss = None,
+    wheels: options.Wheels = None,
     overwrite: options.Overwrite = False,
     network: options.Network = False,
 ) -> None:
@@ -34,8 +35,8 @@ def live(
             "msnav live needs ROS 2, and rclpy or tf2_msgs is missing. Source ROS, or run `make setup` in "
             "msnav's checkout. `msnav run` gives the same result without ROS."
         )
-    with result_folder(out, (bag, config, imu, gnss), overwrite) as folder:
-        playback = open_playback(bag, config, sensors, imu, gnss)
+    with result_folder(out, (bag, config, imu, gnss, wheels), overwrite) as folder:
+        playback = open_playback(bag, config, sensors, imu, gnss, wheels)
         recording, members = playback.recording, graph.replay(playback, bag, config, rate)
         with progress_bar(f"Playing {recording.name}") as progress:
             result, interrupted = run_graph(recording, members, progress, folder.notes, network)

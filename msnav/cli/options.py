@@ -14,8 +14,14 @@ Sensors = Annotated[
     str | None,
     typer.Option(metavar="LIST", help="Some of imu,lidar,stereo,gnss,odometer. Default: all that are found."),
 ]
-Imu = Annotated[Path | None, typer.Option(metavar="CSV", help="IMU samples, in place of the input's.")]
-Gnss = Annotated[Path | None, typer.Option(metavar="FILE", help="GNSS fixes: RTKLIB .pos or NMEA.")]
+Imu = Annotated[
+    Path | None,
+    typer.Option(metavar="CSV", help="IMU samples, or a phone's folder of them, in place of the input's."),
+]
+Gnss = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="GNSS fixes: RTKLIB .pos, NMEA, GPX or a table.")
+]
+Wheels = Annotated[Path | None, typer.Option(metavar="CSV", help="Wheel speeds, in place of the input's.")]
 Network = Annotated[
     bool, typer.Option("--network", help="Let the nodes reach other machines, as your ROS settings allow.")
 ]

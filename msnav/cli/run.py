@@ -21,6 +21,7 @@ def run(
     ] = False,
     imu: options.Imu = None,
     gnss: options.Gnss = None,
+    wheels: options.Wheels = None,
     lidar_poses: options.LidarPoses = None,
     stereo_poses: options.StereoPoses = None,
     overwrite: options.Overwrite = False,
@@ -33,9 +34,15 @@ def run(
     from msnav.results.folder import result_folder
     from msnav.results.publish import summary, write_run
 
-    with result_folder(out, (input, config, imu, gnss, lidar_poses, stereo_poses), overwrite) as folder:
-        poses = {"lidar_poses": lidar_poses, "stereo_poses": stereo_poses}
-        recording = open_mended(input, config, sensors, imu=imu, gnss=gnss, **poses)
+    files = {
+        "imu": imu,
+        "gnss": gnss,
+        "wheels": wheels,
+        "lidar_poses": lidar_poses,
+        "stereo_poses": stereo_poses,
+    }
+    with result_folder(out, (input, config, *files.values()), overwrite) as folder:
+        recording = open_mended(input, config, sensors, **files)
         with progress_bar(f"Fusing {recording.name}") as progress:
             result = process(recording, smooth, progress)
         metrics = write_run(result, recording.reference(), folder)

@@ -2,7 +2,7 @@
 
 import re
 from datetime import date
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field, field_validator
@@ -11,6 +11,7 @@ from msnav.core.schema import Section
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
 
+_ByHand = dict[str, Annotated[int, Field(ge=1, strict=True)] | str]
 _DIRECTIONS = {
     "f": (1, 0, 0),
     "b": (-1, 0, 0),
@@ -42,6 +43,14 @@ def _topic(what: str) -> Any:
 
 def _offset(what: str) -> Any:
     return Field(0.0, ge=-4e9, le=4e9, description=f"Added to the stamps of {what}.")
+
+
+def _columns(what: str, example: str) -> Any:
+    return Field(
+        default_factory=dict,
+        description=f"For {what}: msnav's name for a column, then its number from 1 or its title, "
+        f"as in {{{example}}}.",
+    )
 
 
 class Topics(Section):
@@ -76,11 +85,21 @@ class TimeOffsets(Section):
         return round(getattr(self, sensor) * SECOND)
 
 
+class Columns(Section):
+    """Names for the columns of a table whose header is missing or not understood."""
+
+    imu: _ByHand = _columns("the --imu file", "time_ms: 1, ax_g: Beschl X")
+    gnss: _ByHand = _columns("the --gnss file", "tow: 1, latitude: 2")
+    wheels: _ByHand = _columns("the --wheels file", "time: 1, speed_kmh: 3")
+    poses: _ByHand = _columns("the pose files", "qw: 5, qx: 6")
+
+
 class InputSettings(Section):
     """Topics, units, axes and time conventions of the recording or of the live sensors."""
 
     topics: Topics = Field(default_factory=Topics)
     time_offset_s: TimeOffsets = Field(default_factory=TimeOffsets)
+    columns: Columns = Field(default_factory=Columns)
     imu_accel_unit: Literal["m/s^2", "g"] | None = Field(
         None, description="Unit of the IMU's acceleration. Unset: from a CSV header, else m/s^2."
     )
@@ -90,7 +109,7 @@ class InputSettings(Section):
     imu_axes: str = Field(
         "flu",
         description="Where the IMU's x, y and z point: forward, back, left, right, up or down. "
-        "A NED device is frd.",
+        "A NED device is frd, as are by default the tables of PX4, ArduPilot and MicroStrain.",
     )
     imu_gyro_remap: str = Field(
         "x,y,z",

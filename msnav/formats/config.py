@@ -10,6 +10,7 @@ import yaml
 from msnav.core.layers import Layer, layered
 from msnav.core.limits import MAX_CONFIG_BYTES, MAX_YAML_DEPTH, MAX_YAML_VALUES
 from msnav.errors import InputError, quoted
+from msnav.formats.ros_parameters import from_parameter_file, is_parameter_file
 from msnav.formats.text.files import open_text, require_file
 from msnav.settings import Settings
 
@@ -67,7 +68,7 @@ def _check_size(text: str, path: Path) -> None:
 
 
 def read_layer(path: Path) -> Layer:
-    """The mapping that a YAML file holds, not yet validated."""
+    """The mapping that a YAML file holds, or the settings in a ROS parameter file; not yet validated."""
     if require_file(path) > MAX_CONFIG_BYTES:
         raise InputError(
             f"{path} is larger than the limit of {MAX_CONFIG_BYTES >> 20} MiB for a YAML file. "
@@ -86,7 +87,7 @@ def read_layer(path: Path) -> Layer:
         raise InputError(f"{path} is not valid YAML: {str(error).splitlines()[0]}. Correct it.") from None
     if layer is not None and not isinstance(layer, dict):
         raise InputError(f"{path} holds no settings. Write them as `key: value` lines, grouped by indenting.")
-    return layer or {}
+    return from_parameter_file(layer, path) if layer and is_parameter_file(layer) else layer or {}
 
 
 def load_settings(config: Path | None, *layers: Layer) -> Settings:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 from msnav.core.estimates import Reference
@@ -20,17 +22,18 @@ from msnav.formats.kitti import drive
 from msnav.formats.messages.transforms import SETTING_OF, configured
 from msnav.formats.source import Source
 from msnav.formats.streams import Stream, gnss_stream, merged, pose_stream
-from msnav.formats.text import nmea, pos, tum
+from msnav.formats.text import tum
+from msnav.formats.text.fixes import SharedClock
+from msnav.formats.text.gnss import read_log
 from msnav.formats.text.imu_csv import read_imu
-from msnav.formats.text.times import format_stamp
+from msnav.formats.text.times import DATED, format_stamp
+from msnav.formats.text.wheels import read_wheels
 from msnav.formats.topics import named_sensors, sensor_list
 from msnav.formats.velocities import in_enu
-from msnav.geometry.timescales import DAY, SECOND, midnight
+from msnav.geometry.timescales import DAY, SECOND, WEEK, gps_from_utc, midnight, utc_from_gps
 from msnav.settings import Settings, updated, without_imu
 
 log = logging.getLogger("msnav.input")
-
-_DATED = 3650 * DAY  # an earlier stamp counts from switch-on
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,12 +86,10 @@ def open_source(path: Path | None, config: Path | None, drops: DropLog) -> Sourc
     return BagSource(path, config, drops)
 
 
-def read_gnss(path: Path, drops: DropLog, near: int | None = None) -> list[GnssFix | GnssVelocity]:
-    """An NMEA log or an RTKLIB solution, whatever its name."""
-    epochs = (nmea.read_nmea if nmea.is_nmea(path) else pos.read_pos)(path, drops, near)
-    if not epochs:
-        raise InputError(f"{path} holds no usable fix. Check the receiver's antenna, and the file's columns.")
-    return epochs
+def read_gnss(
+    path: Path, drops: DropLog, near: int | None = None, settings: Settings | None = None
+) -> list[GnssFix | GnssVelocity]:
+    return read_log(path, settings or Settings(), drops, near).epochs
 
 
 def _chosen(
@@ -116,32 +117,48 @@ def _chosen(
 
 def _read_files(
     paths: dict[str, Path], source: Source, settings: Settings, drops: DropLog
-) -> dict[str, Stream]:
-    """A file with no date takes it from the config, from INPUT, or from the other file."""
+) -> tuple[dict[str, Stream], Settings]:
+    """A file with no date takes it from the config, from INPUT, or from another file."""
     day, offsets = settings.input.day, settings.input.time_offset_s
     near = midnight(day) + DAY // 2 if day else source.span[0] if source.span else None
-    near = near if near and near > _DATED else None
-    streams = {}
+    near = near if near and near > DATED else None
+    streams, clocks = {}, []
+
+    def any_date() -> int | None:
+        if near is None and "gnss" in paths:
+            with suppress(InputError):  # raised again when that file's turn comes
+                first = read_gnss(paths["gnss"], DropLog(quiet=True), None, settings)[0].stamp
+                return first if first > DATED else None
+        return near
+
     if "imu" in paths:
-
-        def date_for_imu() -> int | None:
-            return near or (
-                read_gnss(paths["gnss"], DropLog(quiet=True))[0].stamp if "gnss" in paths else None
-            )
-
-        streams["imu"] = read_imu(paths["imu"], settings, drops, date_for_imu)
-        near = near or (streams["imu"].first if streams["imu"].first > _DATED else None)
+        streams["imu"], settings = read_imu(paths["imu"], settings, drops, any_date)
+        near = near or (streams["imu"].first if streams["imu"].first > DATED else None)
     if "gnss" in paths:
-        epochs = read_gnss(paths["gnss"], drops, near)
+        epochs, own_clock = read_log(paths["gnss"], settings, drops, near)
+        week = utc_from_gps(gps_from_utc(epochs[0].stamp) // WEEK * WEEK)
+        clocks = (
+            [own_clock or SharedClock("GPS seconds of the week", week)] if epochs[0].stamp > DATED else []
+        )
         for epoch in epochs:
             epoch.stamp += offsets.nanoseconds("gnss")
         converted = (in_enu(e, settings.input) if isinstance(e, GnssVelocity) else e for e in epochs)
         streams["gnss"] = gnss_stream(list(filter(None, converted)))
+    if "odometer" in paths:
+        streams["odometer"] = read_wheels(paths["odometer"], settings, drops, any_date)
     for name in ("lidar", "stereo"):
         if name in paths:
-            poses = tum.read_trajectory(paths[name], source.frame_stamps(name), name, drops.counts)
+            frames, by_hand = source.frame_stamps(name), settings.input.columns.poses
+            poses = tum.read_trajectory(paths[name], frames, name, drops.counts, by_hand)
             streams[name] = pose_stream(name, poses, offsets.nanoseconds(name))
-    return streams
+    for clock, (sensor, stream) in product(clocks, streams.items()):
+        first, last = stream.first + clock.to_utc, stream.last + clock.to_utc
+        if stream.first < DATED and first < streams["gnss"].last and last > streams["gnss"].first:
+            log.info(
+                "%s is taken to count %s, and is dated by the GNSS file.", paths[sensor].name, clock.name
+            )
+            streams[sensor] = stream.shifted(clock.to_utc)
+    return streams, settings
 
 
 def _check_overlap(spans: dict[str, tuple[int, int]], origins: dict[str, object], settings: Settings) -> None:
@@ -149,7 +166,7 @@ def _check_overlap(spans: dict[str, tuple[int, int]], origins: dict[str, object]
     for sensor, (start, end) in spans.items():
         if start > last + SECOND or end < first - SECOND:
             # The one to move is the one that counts from switch-on.
-            moved, shift = ("imu", start - first) if first < _DATED < start else (sensor, first - start)
+            moved, shift = ("imu", start - first) if first < DATED < start else (sensor, first - start)
             offset = round(getattr(settings.input.time_offset_s, moved) + shift / SECOND, 3)
             raise SettingNeeded(
                 f"{origins[sensor]}: {sensor} runs from {format_stamp(start)} to {format_stamp(end)}, but "
@@ -176,6 +193,7 @@ def open_recording(
     gnss: Path | None = None,
     lidar_poses: Path | None = None,
     stereo_poses: Path | None = None,
+    wheels: Path | None = None,
     layer: Layer | None = None,
 ) -> Recording:
     """Open a bag, a KITTI raw drive or a folder of scans. A single file takes the place of that sensor in it.
@@ -183,7 +201,7 @@ def open_recording(
     All that can be checked without reading the bulk of the data is checked here, and raises InputError.
     ``layer`` goes on top of the config.
     """
-    given = {"imu": imu, "gnss": gnss, "lidar": lidar_poses, "stereo": stereo_poses}
+    given = {"imu": imu, "gnss": gnss, "lidar": lidar_poses, "stereo": stereo_poses, "odometer": wheels}
     paths = {sensor: Path(path) for sensor, path in given.items() if path is not None}
     input, config = (None if path is None else Path(path) for path in (input, config))
     main = input or paths.get("imu")
@@ -203,7 +221,7 @@ def open_recording(
     settings = source.select(used - {*paths}, used)
     if "imu" in used and not settings.input.has_imu:  # a file stands in for the topic that is turned off
         settings = updated(settings, {"input": {"topics": {"imu": None}}})
-    files = _read_files(paths, source, settings, drops)
+    files, settings = _read_files(paths, source, settings, drops)
     spans = {**source.spans, **{sensor: (stream.first, stream.last) for sensor, stream in files.items()}}
     if "imu" in used:
         _check_overlap(spans, {sensor: paths.get(sensor, main) for sensor in spans}, settings)

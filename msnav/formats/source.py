@@ -10,7 +10,13 @@ from msnav.core.measurements import InitialState, Measurement
 from msnav.geometry.arrays import Array
 from msnav.settings import Settings
 
-_FLAGS = {"imu": "--imu", "gnss": "--gnss", "lidar": "--lidar-poses", "stereo": "--stereo-poses"}
+_FLAGS = {
+    "imu": "--imu",
+    "gnss": "--gnss",
+    "lidar": "--lidar-poses",
+    "stereo": "--stereo-poses",
+    "odometer": "--wheels",
+}
 
 
 class Source:
@@ -33,11 +39,7 @@ class Source:
 
     def lacks(self, sensor: str) -> str | None:
         """Why it cannot give this sensor, if so."""
-        return (
-            f"neither INPUT nor {_FLAGS[sensor]} is given"
-            if sensor in _FLAGS
-            else "it has to come from a bag"
-        )
+        return f"neither INPUT nor {_FLAGS[sensor]} is given"
 
     def frame_stamps(self, sensor: str) -> Array | None:
         """The times for a pose file that has none."""

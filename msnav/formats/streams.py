@@ -31,6 +31,16 @@ class Stream:
     def last(self) -> int:
         return int(self.stamps[-1])
 
+    def shifted(self, offset: int) -> Stream:
+        """For a stream that makes its measurements anew each time."""
+
+        def read() -> Iterator[Measurement]:
+            for measurement in self.read():
+                measurement.stamp += offset
+                yield measurement
+
+        return Stream(self.stamps + offset, read)
+
 
 def imu_stream(stamps: Array, rates: Array, forces: Array) -> Stream:
     def read() -> Iterator[Measurement]:

@@ -22,14 +22,17 @@ from msnav.formats.kitti.scans import check_scan, read_scan
 from msnav.formats.messages.serialization import deserialize, header_stamp
 from msnav.formats.recording import Recording, open_source, read_gnss
 from msnav.formats.scans.folder import ScanFolder, scan_files
-from msnav.formats.text import nmea, tum
-from msnav.formats.text.files import require_file
-from msnav.formats.text.imu_csv import names_imu_columns
+from msnav.formats.text import gnss, tum
+from msnav.formats.text.files import refuse_other_formats, require_file
+from msnav.formats.text.imu_csv import is_imu
+from msnav.formats.text.series import opens
 from msnav.formats.text.table import Table
 from msnav.formats.text.times import format_stamp
+from msnav.formats.text.wheels import names_a_speed, read_wheels
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
 from msnav.inspection import describe
+from msnav.settings import Settings
 
 _STAMPED = {kind for role in topics.ROLES.values() for kind in role.types}
 _IMU_SAMPLES = 50
@@ -40,15 +43,18 @@ def kind_of_file(path: Path) -> str | None:
     """The flag of `run` that takes this file; None for a folder, a bag, or what is not recognised."""
     if not path.is_file() or is_bag_file(path):
         return None
+    refuse_other_formats(path)
     with suppress(InputError):
-        if nmea.is_nmea(path):
-            return "gnss"
-        table = Table(path, "")
-        if names_imu_columns(table) or len(table.first) == 7:
+        if is_imu(path) and not gnss.is_bare_gnss(path):
             return "imu"
-        if any(word in line for line in table.preamble for word in ("latitude", "x-ecef", "baseline")):
+    with suppress(InputError):
+        if gnss.is_gnss(path) or gnss.is_bare_gnss(path):
             return "gnss"
-        return "lidar_poses" if len(table.first) in (8, 12) else None
+        if opens(path, tum.names_a_pose):
+            return "lidar_poses"
+        if opens(path, names_a_speed):
+            return "wheels"
+        return {7: "imu", 8: "lidar_poses", 12: "lidar_poses"}.get(len(Table(path, "").first))
     return None
 
 
@@ -146,8 +152,8 @@ def of_input(path: Path, config: Path | None) -> list[str]:
     return _of_bag(source)
 
 
-def of_gnss(path: Path, near: int | None) -> list[str]:
-    epochs = read_gnss(path, DropLog(), near)
+def of_gnss(path: Path, near: int | None, settings: Settings) -> list[str]:
+    epochs = read_gnss(path, DropLog(), near, settings)
     fixes = [epoch for epoch in epochs if isinstance(epoch, GnssFix)]
     place = (
         f"{np.degrees(fixes[0].latitude):.6f}, {np.degrees(fixes[0].longitude):.6f}, {fixes[0].height:.1f} m"
@@ -158,21 +164,25 @@ def of_gnss(path: Path, near: int | None) -> list[str]:
     return [_series(path, np.array([fix.stamp for fix in fixes]), "fixes"), _INDENT + ", ".join(details)]
 
 
-def of_file(flag: str, path: Path, near: int | None) -> list[str]:
+def of_file(flag: str, path: Path, near: int | None, settings: Settings) -> list[str]:
     """A file on its own, for when it cannot be opened as part of a recording."""
     if flag == "gnss":
-        return of_gnss(path, near)
+        return of_gnss(path, near, settings)
+    if flag == "wheels":
+        return [_series(path, read_wheels(path, settings, DropLog(), lambda: near).stamps, "speeds")]
+    if path.is_dir():
+        return [f"{path}: a folder"]
     if flag == "imu":
         return [f"{path}: a table of {len(Table(path, 'IMU samples').first)} columns"]
-    return [_series(path, tum.read_trajectory(path).stamps, "poses")]
+    return [_series(path, tum.read_trajectory(path, by_hand=settings.input.columns.poses).stamps, "poses")]
 
 
 def of_stream(recording: Recording, sensor: str, path: Path) -> list[str]:
     stream = recording.files[sensor]
     if sensor == "gnss":
-        return of_gnss(path, recording.span[0])
+        return of_gnss(path, recording.span[0], recording.settings)
     if sensor != "imu":
-        return [_series(path, stream.stamps, "poses")]
+        return [_series(path, stream.stamps, "speeds" if sensor == "odometer" else "poses")]
     samples = islice(stream.read(), _IMU_SAMPLES)
     vectors = np.array([(s.angular_rate, s.specific_force) for s in samples if isinstance(s, ImuSample)])
     return [

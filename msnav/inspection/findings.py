@@ -176,7 +176,8 @@ def inspect_input(
 ) -> Inspection:
     """``files`` is keyed as ``open_recording``'s arguments. Raises InputError if INPUT cannot be read."""
     found, files = Inspection(layer=read_layer(config) if config else {}), dict(files or {})
-    day = load_settings(config).input.day
+    settings = load_settings(config)
+    day = settings.input.day
     if path and (flag := contents.kind_of_file(path)) and flag not in files:
         files[flag], path = path, None
     if not path and not files:
@@ -188,8 +189,11 @@ def inspect_input(
         _note_choices(found, recording)
     with _warnings_into(found.warnings):
         for flag, file in files.items():
-            if recording and (sensor := flag.removesuffix("_poses")) in recording.files:
+            sensor = "odometer" if flag == "wheels" else flag.removesuffix("_poses")
+            if recording and sensor in recording.files:
                 found.contents += contents.of_stream(recording, sensor, file)
             elif not path:
-                found.contents += contents.of_file(flag, file, midnight(day) + DAY // 2 if day else None)
+                found.contents += contents.of_file(
+                    flag, file, midnight(day) + DAY // 2 if day else None, settings
+                )
     return found

@@ -40,6 +40,7 @@ class BagPlayer(BaseNode):
         config = self.text("config", "", "A YAML file of settings, for the topics to play.")
         imu = self.text("imu", "", "A CSV file of IMU samples, in place of the recording's.")
         gnss = self.text("gnss", "", "A file of GNSS fixes, in place of the recording's.")
+        wheels = self.text("wheels", "", "A CSV file of wheel speeds, in place of the recording's.")
         sensors = self.text("sensors", "", "Those of imu,lidar,stereo,gnss,odometer to play. Empty: all.")
         self._rate = graph.checked_rate(
             self.parameter("rate", 1.0, "Speed; 0 is as fast as `wait_for` can go.")
@@ -48,7 +49,7 @@ class BagPlayer(BaseNode):
         nodes = self.text("wait_for", "", "Nodes to wait for and not to outrun. Empty: any IMU subscriber.")
         if not bag:
             raise InputError("bag_player has nothing to play. Set its parameter bag.")
-        settings_file, *files = (Path(name) if name else None for name in (config, imu, gnss))
+        settings_file, *files = (Path(name) if name else None for name in (config, imu, gnss, wheels))
         self._playback = open_playback(Path(bag), settings_file, sensors or None, *files)
         self._leader = "imu" if "imu" in self._playback.topics else "points"
         self._forwarder.notes.clear()  # `msnav live` has opened it too, and said all that

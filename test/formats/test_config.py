@@ -118,3 +118,32 @@ def test_a_quaternion_has_w_last(tmp_path):
 def test_a_mounting_that_is_no_rotation_is_refused_with_its_cause(tmp_path, form, cause):
     with pytest.raises(InputError, match=f"c.yaml: stereo.body_from_camera.*{cause}"):
         load(tmp_path, f"stereo: {{body_from_camera: {{{form}}}}}")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "/**:\n  ros__parameters:\n    use_sim_time: true\n    gnss: {sigma_m: 3.0, outages_s: '[[1, 2]]'}",
+        "robot:\n  fusion_node:\n    ros__parameters: {gnss.sigma_m: 3.0}\n"
+        "/**: {ros__parameters: {gnss.sigma_m: 9.0, gnss.outages_s: [[1, 2]]}}\n"
+        "amcl: {ros__parameters: {input: {topic: scan}}}",
+        "/my_filter: {ros__parameters: {gnss: {sigma_m: 3.0, outages_s: [[1, 2]]}}}",
+    ],
+    ids=["wildcard", "among other nodes", "renamed"],
+)
+def test_a_ros_parameter_file_gives_the_settings_of_its_plain_form(tmp_path, text, caplog):
+    assert load(tmp_path, text) == load(tmp_path, "gnss: {sigma_m: 3, outages_s: [[1, 2]]}")
+    assert not caplog.messages
+
+
+def test_a_parameter_file_s_mistakes_are_named(tmp_path, caplog):
+    load(tmp_path, "/**: {ros__parameters: {imu_axes: frd}}")
+    assert "imu_axes" in caplog.text
+    with pytest.raises(InputError, match=r"Did you mean gnss\.sigma_m"):
+        load(tmp_path, "/**: {ros__parameters: {gnss.sigma: 1.0}}")
+    with pytest.raises(InputError, match=r"differ in 'gnss\.sigma_m'"):
+        load(
+            tmp_path,
+            "ins_node: {ros__parameters: {gnss.sigma_m: 1}}\n"
+            "fusion_node: {ros__parameters: {gnss.sigma_m: 2}}",
+        )

@@ -14,6 +14,7 @@ from msnav.core.resources import shared_file
 from msnav.errors import InputError
 from msnav.formats.config import load_settings
 from msnav.formats.messages.serialization import blank
+from msnav.formats.ros_parameters import to_layer
 from msnav.formats.topics import parse_sensors
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
@@ -22,7 +23,7 @@ from msnav.nodes import graph
 from msnav.nodes.replay import journal
 from msnav.nodes.replay.flow_control import Ledger
 from msnav.nodes.runtime import dds, messages
-from msnav.nodes.runtime.parameters import to_layer, to_parameters
+from msnav.nodes.runtime.parameters import to_parameters
 from msnav.nodes.runtime.time_jumps import TimeJumps
 
 START = 1_700_000_000 * SECOND

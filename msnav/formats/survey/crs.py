@@ -66,17 +66,25 @@ def frame_at(crs: CRS, coordinates: Array) -> wgs84.LocalFrame:
     return wgs84.LocalFrame(math.radians(latitude), math.radians(longitude), 0.0)
 
 
+def _covers(crs: CRS, east: float, north: float) -> bool:
+    """Whether a longitude and latitude lie in the CRS's area of use, or a few degrees outside."""
+    area = crs.area_of_use
+    if not area or area.east - area.west > 350:
+        return True
+    between = (east - area.west + 3) % 360 <= (area.east - area.west) % 360.001 + 6
+    return area.south - 1 <= north <= area.north + 1 and between
+
+
+def lies_in(crs: CRS, easting: float, northing: float) -> bool:
+    flat = crs.sub_crs_list[0] if crs.is_compound else crs
+    east, north = Transformer.from_crs(flat, flat.geodetic_crs, always_xy=True).transform(easting, northing)
+    return math.isfinite(east + north) and _covers(flat, east, north)
+
+
 def _transformer(crs: CRS, frame: wgs84.LocalFrame) -> Transformer:
     """The best operation for this place. One that would pass heights through unchanged is refused."""
     east, north = (math.degrees(frame.longitude) + 180.0) % 360.0 - 180.0, math.degrees(frame.latitude)
-    area = crs.area_of_use
-    if area and not (
-        (
-            area.south - 1 <= north <= area.north + 1
-            and (east - area.west + 3) % 360 <= (area.east - area.west) % 360.001 + 6
-        )
-        or area.east - area.west > 350
-    ):
+    if not _covers(crs, east, north):
         log.warning("The survey, at %.2f, %.2f deg, lies outside the area of %s.", north, east, crs.name)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about missing grids, which are named below

@@ -11,8 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from msnav.errors import InputError, quoted
+from msnav.formats.text.columns import Header, find_columns
 from msnav.formats.text.files import read_lines
-from msnav.formats.text.table import NamedTable, find_columns
+from msnav.formats.text.table import NamedTable
 from msnav.formats.text.times import nanoseconds, unwrapped
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import GPS_EPOCH, SECOND, WEEK, utc_from_gps
@@ -28,9 +29,13 @@ _NAMES = {name: name for name in (*_POSE, *_SIGMAS)} | {
 _EXPECTED = "GPSTime in seconds of the week, Latitude, Longitude, H-Ell in metres, Roll, Pitch and Heading"
 
 
+def _names_attitude(header: Header) -> bool:
+    return {*_POSE[3:]} <= find_columns(header.titles, _NAMES).keys()
+
+
 def is_explorer(path: Path) -> bool:
     with suppress(InputError):
-        return bool(NamedTable(path, _EXPECTED, _NAMES, [_POSE[3:]]))
+        return bool(NamedTable(path, _EXPECTED, _names_attitude))
     return False
 
 
@@ -47,7 +52,7 @@ class ExplorerFile(NamedTable):
     """Units stand in a row under the names. Degrees, minutes and seconds are three cells under one name."""
 
     def __init__(self, path: Path) -> None:
-        super().__init__(path, _EXPECTED, _NAMES, [_POSE[3:]])
+        super().__init__(path, _EXPECTED, _names_attitude)
         self._cell = re.compile(rf'[^\s;"{self.delimiter or ""}]+')
         below = " ".join(next(super().lines(), (0, [""]))[1]).lower()
         units = re.findall(r'\(.*?\)|[^\s"]+', below) if "(" in below else []

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ import numpy as np
 from laspy.header import GpsTimeType
 from lazrs import LazrsError
 from pyproj import CRS
+from pyproj.crs import CompoundCRS
 from pyproj.exceptions import ProjError
 
 from msnav import __version__
@@ -36,7 +37,9 @@ _DECIBEL_ZERO = 32_768  # signed intensities are reflectances, stored in thousan
 _DAMAGE = (laspy.LaspyException, LazrsError, ValueError, EOFError, OverflowError, IndexError)
 # GeoTIFF keys that laspy does not read, and their values.
 _MODEL, _PROJECTION, _LINEAR_UNIT, _VERTICAL_CRS, _VERTICAL_UNIT = 1024, 3074, 3076, 4096, 4099
-_PROJECTED, _GEOCENTRIC, _USER_DEFINED = 1, 3, 32767
+_PROJECTED, _GEOCENTRIC = 1, 3
+_ELLIPSOIDS = range(5001, 5100)  # GeoTIFF 1.0 named a vertical CRS by its ellipsoid, or by its datum:
+_OF_DATUM = {5101: 5701, 5102: 5702, 5103: 5703, 5104: 5736, 5105: 5705, 5106: 5611}
 _UNITS_M = {9001: 1.0, 9002: 0.3048, 9003: 1200 / 3937}
 
 
@@ -46,24 +49,36 @@ def _geo_keys(header: laspy.LasHeader) -> dict[int, int]:
     return {key.id: key.value_offset for key in keys if key.tiff_tag_location == 0}
 
 
+def _with_heights(crs: CRS, code: int, path: Path) -> CRS:
+    """Add the vertical CRS that a GeoTIFF key names."""
+    if not code or code in _ELLIPSOIDS or len(crs.axis_info) > 2:
+        return crs
+    with suppress(ProjError):
+        vertical = CRS.from_epsg(_OF_DATUM.get(code, code))
+        if vertical.is_vertical:
+            return CRS(CompoundCRS(f"{crs.name} + {vertical.name}", [crs, vertical]).to_wkt())
+        if vertical.is_geographic or vertical.is_geocentric:  # GeoTIFF 1.1's way to say ellipsoidal
+            return crs
+    log.warning("%s: its vertical CRS, code %d, is not known. Heights are taken as ellipsoidal.", path, code)
+    return crs
+
+
 def _crs_of(header: laspy.LasHeader, path: Path) -> CRS | None:
     keys = _geo_keys(header)
     try:
         crs = header.parse_crs()
         if any(vlr.record_id == 2112 for vlr in (*header.vlrs, *(header.evlrs or ()))) and crs:  # WKT
-            return crs if crs.geodetic_crs else None
+            return _with_heights(crs, keys.get(_VERTICAL_CRS, 0), path) if crs.geodetic_crs else None
         if keys.get(_MODEL) == _GEOCENTRIC:
             return CRS(ECEF)
         if keys.get(_MODEL) == _PROJECTED and not (crs and crs.is_projected):
             hemisphere, zone = divmod(keys.get(_PROJECTION, 0) - 16000, 100)
             utm = hemisphere in (0, 1) and 1 <= zone <= 60 and keys.get(_LINEAR_UNIT, 9001) == 9001
             crs = CRS.from_epsg(32600 + 100 * hemisphere + zone) if utm else None
-        if crs and 5600 <= keys.get(_VERTICAL_CRS, 0) < _USER_DEFINED and crs.to_epsg():
-            return CRS(f"EPSG:{crs.to_epsg()}+{keys[_VERTICAL_CRS]}")
+        return _with_heights(crs, keys.get(_VERTICAL_CRS, 0), path) if crs else None
     except ProjError:
         log.warning("%s names a CRS that PROJ cannot read. It is taken to have none.", path)
         return None
-    return crs
 
 
 class LasFile:
@@ -86,6 +101,8 @@ class LasFile:
         if self.crs is None:
             self.metres[:] = _UNITS_M.get(keys.get(_LINEAR_UNIT, 0), 1.0)
         self.metres[2] = _UNITS_M.get(keys.get(_VERTICAL_UNIT, 0), self.metres[2])
+        if self.metres[2] != 1.0 and _VERTICAL_UNIT not in keys and self.crs and len(self.crs.axis_info) == 2:
+            log.info("%s states no unit of height. It is taken to be that of its CRS.", path.name)
 
     @contextmanager
     def _reader(self) -> Iterator[laspy.LasReader]:

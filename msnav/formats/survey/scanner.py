@@ -19,8 +19,9 @@ from msnav.formats.drop_log import DropLog
 from msnav.formats.messages.profiles import LASER_SCAN, ProfileDecoder
 from msnav.formats.survey import las
 from msnav.formats.survey.clocks import Clock, Scale, match_clock
+from msnav.formats.text.columns import find_columns
 from msnav.formats.text.files import open_text
-from msnav.formats.text.table import Table, find_columns
+from msnav.formats.text.table import Table
 from msnav.formats.text.times import LATEST_STAMP, UNITS
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose

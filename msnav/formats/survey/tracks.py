@@ -88,7 +88,7 @@ def _read_explorer(path: Path) -> Track:
 
 
 def _is_binary(path: Path) -> bool:
-    with open_text(path) as file:
+    with open_text(path, western=False) as file:
         head = file.read(_SNIFF_CHARACTERS)
     return sum((not c.isprintable() and not c.isspace()) or c == "\ufffd" for c in head) > 0.1 * len(head)
 

@@ -1,197 +1,171 @@
-"""IMU samples in a CSV file: EuRoC's layout, or any columns that a header names."""
+"""IMU samples in a table, or in the two tables that a phone writes."""
 
 from __future__ import annotations
 
 import logging
-import re
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from msnav.errors import InputError, quoted
+from msnav.errors import InputError, SettingNeeded
 from msnav.formats import imu_checks
 from msnav.formats.drop_log import DropLog
 from msnav.formats.imu_bursts import BurstTimer
 from msnav.formats.streams import Stream, imu_stream
-from msnav.formats.text import times
-from msnav.formats.text.table import Table
+from msnav.formats.text import imu_pairs, times
+from msnav.formats.text.columns import Column, Header, Logger
+from msnav.formats.text.row_clocks import Near
+from msnav.formats.text.series import Series
 from msnav.geometry.arrays import Array
-from msnav.geometry.timescales import DAY, SECOND, WEEK, gps_from_utc, utc_from_gps
+from msnav.geometry.timescales import SECOND
+from msnav.geometry.wgs84 import STANDARD_GRAVITY
 from msnav.settings import Settings, updated
 
 log = logging.getLogger("msnav.input")
 
 _HEADER = "time [s], ax [m/s^2], ay [m/s^2], az [m/s^2], gx [rad/s], gy [rad/s], gz [rad/s]"
 _LONGEST_STEP = SECOND // 2
-# Names are matched in lower case, with only their letters and digits.
-_ACCEL = "a|f|acc|accl|accel|acceleration|accelerometer|linearacceleration|linacc|specificforce|arss"
-_GYRO = "g|w|gyr|gyro|gyroscope|angularvelocity|angularrate|angvel|omega|rate|wrss"
-_TIMES = (  # best first: a header's stamp is the sensor's time, and a plain time beside it the recorder's
-    "(field)?headerstamp",
-    "(gps|unix|utc|system|imu)?(t|time|stamp|timestamp|datetime|tow|sow|timeofweek|seconds|secondsofweek)",
-    "(field)?(header)?(stamp)?secs?",
-)
-_SPELLINGS = {
-    "m/s^2": "ms2|mss|mps2|msec2|ms",  # a superscript may have been lost with its code page
-    "g": "g|gs",
-    "mg": "mg",
-    "ft/s^2": "fts2",
-    "rad/s": "rads1?|radsec|radps|radianss|radpers",
-    "deg/s": "degs1?|degsec|dps|degps|degreess|degpers",
-    "mrad/s": "mrads",
-    "deg/h": "degh|deghr",
-    "s": "s|sec|secs|seconds",
-    "ms": "ms|msec|millis|milliseconds",
-    "us": "us|usec|micros|microseconds",
-    "ns": "ns|nsec|nanos|nanoseconds",
-}
+_KF_GINS = Logger("KF-GINS", imu_axes="frd")
 
 
 @dataclass(frozen=True)
-class _Column:
-    index: int
-    unit: str | None
-    title: str
+class _Triad:
+    """Three gyros or three accelerometers: the names and units of their rates, and of their increments."""
+
+    what: str
+    names: str
+    units: dict[str, float]
+    increments: str
+    increment_units: dict[str, float]
 
 
-def _plain(text: str) -> str:
-    text = re.sub("[\u00b5\u03bc]", "u", text.lower()).replace("\u00b2", "2")
-    return re.sub("[^a-z0-9]", "", re.sub("[\u00b0\u00ba]|\ufffd(?=/)", "deg", text))
+_GYRO = _Triad(
+    "angular rate",
+    "g|w|gyr|gyro|gyros|gyroscope|gyrorad|scaledgyro|gyrorotation|rotationrate|angularvelocity|angularrate|"
+    "angularspeed|angvel|angrate|omega|rate|wrss",
+    imu_checks.GYRO_UNITS,
+    "(?:d|delta)(?:theta|th|ang|angle)|angleinc(?:rement)?",
+    {"rad": 1.0, "deg": math.pi / 180},
+)
+_ACCEL = _Triad(
+    "acceleration",
+    "a|f|acc|accl|accel|acceleration|accelerometer|scaledaccel|accelerometeracceleration|linearacceleration|"
+    "linacc|linaccel|specificforce|arss",
+    imu_checks.ACCEL_UNITS,
+    "(?:d|delta)(?:v|vel|velocity)|vel(?:ocity)?inc(?:rement)?",
+    {"m/s": 1.0, "ft/s": 0.3048, "g": STANDARD_GRAVITY},  # g s is spelt like g
+)
+_TURNS = "oriincq|dq|dqq"  # Xsens gives each step's turn as a quaternion, whose vector part is half of it
 
 
-def _find(table: Table, cells: list[str], pattern: str, units: list[str]) -> _Column | None:
-    """The column whose name matches, with the unit that follows it in brackets or as a suffix."""
-    found, known = [], "|".join(_SPELLINGS[unit] for unit in units)
-    for index, cell in enumerate(cells[: len(table.first)]):
-        name, *bracket = re.split(r"[(\[]", cell, maxsplit=1)
-        match = re.fullmatch(f"(?:field|imu)?(?:{pattern})(?P<unit>{known})??", _plain(name))
-        if not match:
-            continue
-        text = re.sub("utc|unix|gpst?", "", match["unit"] or _plain("".join(bracket)))
-        unit = next((unit for unit in units if re.fullmatch(_SPELLINGS[unit], text)), text or None)
-        found.append(_Column(index, unit, cell))
-    if len(found) > 1 and "s" not in units:
-        listed = " and ".join(quoted(column.title) for column in found[:3])
-        raise InputError(f"{table.path}: the columns {listed} could be the same reading. Rename all but one.")
-    return found[0] if found else None
+@dataclass(frozen=True, eq=False)
+class _Samples:
+    stamps: Array
+    values: Array  # (n, 3) for each triad, in SI units and the file's axes
+    logger: Logger
+    says_degrees: bool
 
 
-def _triple(table: Table, cells: list[str], names: str, units: dict[str, float]) -> list[_Column]:
-    found = (_find(table, cells, f"(?:{names}){axis}|{axis}(?:{names})", list(units)) for axis in "xyz")
-    return [column for column in found if column]
+def _names_a_triad(header: Header) -> bool:
+    return any(
+        header.all(
+            f"(?:field|imu\\d?|raw)?(?:(?:{names})(?:raw)?{{unit}}(?:axis)?0?[y1]|y(?:axis)?(?:{names}))",
+            units,
+        )
+        for triad in (_GYRO, _ACCEL)
+        for names, units in ((triad.names, triad.units), (triad.increments, triad.increment_units))
+    )
 
 
-def _header(table: Table) -> list[str] | None:
-    """The nearest line that names columns, with the units of a row below it."""
-    below: list[str] = []
-    for cells in table.headings():
-        if len(_triple(table, cells, _ACCEL, imu_checks.ACCEL_UNITS)) > 1 or (
-            len(_triple(table, cells, _GYRO, imu_checks.GYRO_UNITS)) > 1
-        ):
-            if len(below) != len(cells):
-                return cells
-            return [
-                n if re.search(r"[(\[]", n) else f"{n} [{unit}]" for n, unit in zip(cells, below, strict=True)
-            ]
-        below = cells if any(re.fullmatch(_SPELLINGS["m/s^2"] + "|g", _plain(c)) for c in cells) else []
-    return None
+def _names_axes(header: Header) -> bool:
+    return _names_a_triad(header) or all(header.all(axis) for axis in "xyz")
 
 
-def names_imu_columns(table: Table) -> bool:
-    return _header(table) is not None
+def is_imu(path: Path) -> bool:
+    table = Series(path, "imu", _HEADER, _names_axes if imu_pairs.has_partner(path) else _names_a_triad, {})
+    return table.named or bool(_unnamed(table))
 
 
-def _scales(table: Table, columns: list[_Column], units: dict[str, float], configured: str | None) -> Array:
-    scales = []
-    for column in columns:
-        unit = configured or column.unit or next((c.unit for c in columns if c.unit), next(iter(units)))
-        if unit not in units:
-            raise InputError(
-                f"{table.path}: the unit of column {quoted(column.title)} is not known. "
-                f"Write one of {', '.join(units)} in the header, and convert the values if need be."
-            )
-        scales.append(units[unit])
-    if configured and columns[0].unit not in (None, configured):
-        log.warning("%s: the config's %s overrides the header's unit.", table.path.name, configured)
-    return np.array(scales)
+def _unnamed(table: Series) -> list[str]:
+    """Names for time and two triples with no header. Gravity shows the accelerometer's, and increments."""
+    if len(table.first) < 7 or table.titled:
+        return []
+    parse = times.time_parser(table.first[0])
+    rows = table.read(range(1, 7), lambda cells: parse(cells[0]), table.head())
+    values = np.nan_to_num(rows.values).clip(-1e6, 1e6)
+    sizes = np.linalg.norm(np.median(values, axis=0).reshape(2, 3), axis=1)
+    step = float(np.median(np.diff(rows.times))) / SECOND if len(values) > 1 else 0.0
+    increments = 0 < step < 0.07 and abs(sizes.max() / (step * STANDARD_GRAVITY) - 1) < 0.1
+    gravity = 0.85 < sizes.max() < 1.2 or 6 < sizes.max() < 16
+    if sizes.max() <= 3 * sizes.min() or not (increments or gravity or len(table.first) == 7):
+        return []
+    accel, gyro = (
+        [name + axis for axis in "xyz"] for name in (("dv", "dtheta") if increments else ("a", "g"))
+    )
+    return ["time", *(accel + gyro if sizes[0] > sizes[1] else gyro + accel)]
 
 
-def _time_reader(table: Table, cells: list[str]) -> tuple[Callable[[list[str]], int], bool]:
-    """The function that gives a row's time, and whether the header calls it GPS time."""
-    units = list(times.UNITS)
-    column = next(filter(None, (_find(table, cells, name, units) for name in _TIMES)), None)
-    if column is None:
-        raise InputError(f"{table.path}: no column is named time. Use a header such as: {_HEADER}")
-    index, dated = column.index, ":" in table.first[column.index]
-    if column.unit not in (None, *units) and not dated:
-        raise InputError(f"{table.path}: the unit of column {quoted(column.title)} is not s, ms, us or ns.")
-    parse = times.time_parser(table.first[index], column.unit)
-    gps = bool(re.search("gps|tow|sow|week", column.title.lower()))
-    if week := _find(table, cells, "(gps)?week", units):
-        return lambda row: int(row[week.index]) * WEEK + parse(row[index]), True
-    if nanos := _find(table, cells, "(header)?(stamp)?(nsecs?|nanosec)", units):
-        return lambda row: parse(row[index]) + int(row[nanos.index]), gps
-    return lambda row: parse(row[index]), gps
+def _open(path: Path, settings: Settings, alone: bool) -> Series:
+    table = Series(path, "imu", _HEADER, _names_axes if alone else _names_a_triad, settings.input.columns.imu)
+    if not table.named:
+        names = _unnamed(table)
+        if not names:
+            raise InputError(f"{path}: the columns cannot be told apart. {table.remedy}.")
+        rest = ", and the rest is not read" * (len(table.first) > len(names))
+        log.warning("%s has no header. Its columns are taken as %s%s.", path.name, ", ".join(names), rest)
+        table.name_columns(names)
+        if names[1] == "dthetax":
+            table.header.logger = _KF_GINS
+    return table
 
 
-def _unnamed(table: Table) -> list[str]:
-    """Names for seven bare columns. Gravity shows which three are the accelerometer's."""
-    titled = any(len(cells) == len(table.first) for cells in table.headings()[:1])
-    if len(table.first) == 7 and not titled:
-        values = np.nan_to_num(table.read(range(1, 7)).values[:200]).clip(-1e6, 1e6)
-        sizes = np.linalg.norm(np.median(values, axis=0).reshape(2, 3), axis=1)
-        if sizes.max() > 3 * sizes.min():
-            accel, gyro = ["ax", "ay", "az"], ["gx", "gy", "gz"]
-            names = ["time", *(accel + gyro if sizes[0] > sizes[1] else gyro + accel)]
-            log.warning("%s has no header. Its columns are taken as %s.", table.path.name, ", ".join(names))
-            return names
-    raise InputError(f"{table.path}: the columns cannot be told apart. Use a header such as: {_HEADER}")
+def _columns(table: Series, triad: _Triad, unit: str | None, alone: bool) -> tuple[list[Column], Array, bool]:
+    """A triad's columns, what turns them into SI units, and whether they are increments."""
+    header = table.header
+    steps = header.triple(triad.increments, triad.increment_units)
+    rates = header.triple(triad.names, triad.units) or (header.triple("", triad.units) if alone else [])
+    if rates and (rates[0].by_hand or not (steps and steps[0].by_hand)):
+        stated = next((column.unit for column in rates if column.unit), None)
+        if unit and stated not in (None, unit):
+            log.warning("%s: the config's %s overrides the header's unit.", table.path.name, unit)
+        rates = [replace(column, unit=unit or column.unit or stated) for column in rates]
+        return rates, np.array([header.scale(column, triad.units) for column in rates]), False
+    if steps:
+        usual = {"deg/s": "deg", "g": "g"}.get(unit or "")
+        steps = [replace(column, unit=column.unit or usual) for column in steps]
+        return steps, np.array([header.scale(column, triad.increment_units) for column in steps]), True
+    turns = [header.find(f"(?:{_TURNS}){axis}") for axis in "123" if triad is _GYRO]
+    if turns and all(turns):
+        return [column for column in turns if column], np.full(3, 2.0), True
+    raise InputError(
+        f"{table.path} lacks x, y and z columns of {triad.what}. {table.remedy}. Two files are read as one "
+        "if they are in a folder together, named as accelerometer.csv and gyroscope.csv are."
+    )
 
 
-def _to_utc(
-    path: Path, stamps: Array, period: int | None, gps: bool, near: Callable[[], int | None]
-) -> Array:
-    """``period`` is a day or a week, for a clock that starts again after it."""
-    if period:
-        hint = near()
-        if hint is None:
-            raise InputError(f"{path} has times of the day or week, but no date. Set input.day: YYYY-MM-DD.")
-        stamps = times.unwrapped(stamps, period)
-        first = int(stamps[0])
-        stamps = stamps + (times.nearest(first, period, gps_from_utc(hint) if gps else hint) - first)
-    if gps:
-        log.info("%s: times are GPS time, and are converted to UTC.", path.name)
-        stamps = np.array([utc_from_gps(stamp) for stamp in stamps.clip(0, times.LATEST_STAMP).tolist()])
-    return stamps
+def _intervals(stamps: Array, stated: Array | None) -> Array:
+    """The seconds that each increment covers. With none stated it is the usual step, as stamps jitter."""
+    steps = np.diff(stamps) / SECOND
+    usual = steps[steps < 1.5 * np.median(steps)].mean()
+    return np.full(len(stamps), usual) if stated is None else np.where(stated > 0.1 * usual, stated, usual)
 
 
-def _stamps(table: Table, read: Array, gps: bool, near: Callable[[], int | None]) -> Array:
-    if any(re.fullmatch(r"\d\d?:\d\d:[\d.,]+", cell) for cell in table.first):
-        return _to_utc(table.path, read, DAY, gps, near)
-    if gps and any(":" in cell for cell in table.first):
-        read = read - utc_from_gps(0)
-    return _to_utc(table.path, read, WEEK if gps and read.max() < 2 * WEEK else None, gps, near)
+def _read(table: Series, triads: list[_Triad], settings: Settings, drops: DropLog, near: Near) -> _Samples:
+    path, given = table.path, settings.input
+    units = (given.imu_gyro_unit if triad is _GYRO else given.imu_accel_unit for triad in triads)
+    found = [
+        _columns(table, triad, unit, len(triads) == 1) for triad, unit in zip(triads, units, strict=True)
+    ]
+    columns = [column for three, _, _ in found for column in three]
+    summed = np.repeat([increments for _, _, increments in found], 3)
+    interval = table.header.find("deltaangledt", "dt", units=times.UNITS) if summed.any() else None
+    clock = table.clocks(columns)[0]
+    rows = table.readings([*columns, *filter(None, [interval])], clock.read)
+    stamps = clock.to_utc(path, rows.times, near, given.imu_time_scale and given.imu_time_scale == "gps")
 
-
-def read_imu(path: Path, settings: Settings, drops: DropLog, near: Callable[[], int | None]) -> Stream:
-    """Checked samples in the body's units and axes. ``near`` dates a file that has no date of its own."""
-    given = settings.input
-    table = Table(path, f"IMU samples under a header such as: {_HEADER}")
-    cells = _header(table) or _unnamed(table)
-    table.check_width(cells)
-    gyro = _triple(table, cells, _GYRO, imu_checks.GYRO_UNITS)
-    accel = _triple(table, cells, _ACCEL, imu_checks.ACCEL_UNITS)
-    if len(gyro) < 3 or len(accel) < 3:
-        lacking = "angular rate" if len(gyro) < 3 else "acceleration"
-        raise InputError(f"{path} lacks x, y and z columns of {lacking}. Use a header such as: {_HEADER}")
-    time, gps = _time_reader(table, cells)
-    rows = table.read([column.index for column in gyro + accel], time)
-    gps = given.imu_time_scale == "gps" if given.imu_time_scale else gps
-    stamps = _stamps(table, rows.times, gps, near)
-
-    finite = np.flatnonzero((np.abs(rows.values) < imu_checks.LARGEST_READING).all(axis=1))
+    finite = np.flatnonzero((np.abs(rows.values[:, : len(columns)]) < imu_checks.LARGEST_READING).all(axis=1))
     drops.drop("imu.not_finite", f"{path.name} has rows with NaN or no value", len(stamps) - len(finite))
     if len(finite) < 2:
         raise InputError(f"{path} holds fewer than two whole samples. Check that this is the right file.")
@@ -201,13 +175,82 @@ def read_imu(path: Path, settings: Settings, drops: DropLog, near: Callable[[], 
     stamps = stamps[order] + given.time_offset_s.nanoseconds("imu")
     if len(stamps) < 2 or np.median(np.diff(stamps)) > _LONGEST_STEP:
         raise InputError(
-            f"{path}: the samples seem to be more than {_LONGEST_STEP / SECOND} s apart. "
-            "Name the unit of time in the header, as in: time [ms]."
+            f"{path}: the samples seem to be more than {_LONGEST_STEP / SECOND} s apart. Name the unit of "
+            "time in the header, as in: time [ms]. Or set "
+            f"input.columns.imu: {{time_ms: {clock.column.index + 1}}}."
         )
-    rates = rows.values[order, :3] * _scales(table, gyro, imu_checks.GYRO_UNITS, given.imu_gyro_unit)
-    forces = rows.values[order, 3:] * _scales(table, accel, imu_checks.ACCEL_UNITS, given.imu_accel_unit)
-    rates, forces = rates @ given.body_from_gyro.T, forces @ given.body_from_accelerometer.T
-    if gyro[0].unit == "deg/s":  # a header that says rad/s is still checked: it is often copied from EuRoC's
-        settings = updated(settings, {"input": {"imu_gyro_unit": "deg/s"}})
-    imu_checks.check_series(path, stamps, rates, forces, settings)
-    return imu_stream(stamps, rates, forces)
+    values = rows.values[order, : len(columns)] * np.concatenate([scales for _, scales, _ in found])
+    if summed.any():
+        stated = (
+            rows.values[order, -1] * table.header.scale(interval, times.UNITS) / SECOND if interval else None
+        )
+        seconds = _intervals(stamps, stated)
+        values[:, summed] /= seconds[:, None]
+        stamps = stamps - round(
+            np.median(seconds) * SECOND / 2
+        )  # a mean rate is that of the interval's middle
+    return _Samples(stamps, values, table.header.logger, columns[0].unit in ("deg/s", "deg"))
+
+
+def _read_any(path: Path, settings: Settings, drops: DropLog, near: Near) -> _Samples:
+    """Rates, then forces."""
+    if not path.is_dir():
+        try:
+            table = _open(path, settings, False)
+            for triad in (_GYRO, _ACCEL) if imu_pairs.has_partner(path) else ():
+                _columns(table, triad, None, False)
+        except InputError:
+            if not imu_pairs.has_partner(path):
+                raise
+        else:
+            return _read(table, [_GYRO, _ACCEL], settings, drops, near)
+
+    def read(file: Path, triad: _Triad) -> _Samples:
+        return _read(_open(file, settings, True), [triad], settings, drops, near)
+
+    files = imu_pairs.find(path)
+    log.info("The IMU is read from %s and %s.", files.gyro.name, files.accel.name)
+    gyro, accel = read(files.gyro, _GYRO), read(files.accel, _ACCEL)
+    if files.gravity and np.linalg.norm(np.median(accel.values, axis=0)) < 0.3 * STANDARD_GRAVITY:
+        log.info("%s has no gravity in it, so %s is added.", files.accel.name, files.gravity.name)
+        gravity = read(files.gravity, _ACCEL)
+        stamps, both = imu_pairs.joined(
+            path, drops, (accel.stamps, accel.values), (gravity.stamps, gravity.values)
+        )
+        accel = replace(accel, stamps=stamps, values=both[:, :3] + both[:, 3:])
+    stamps, values = imu_pairs.joined(path, drops, (gyro.stamps, gyro.values), (accel.stamps, accel.values))
+    return replace(gyro, stamps=stamps, values=values)
+
+
+def _with_axes(path: Path, samples: _Samples, settings: Settings) -> Settings:
+    """A logger's own axes apply where the config names none, unless they would put the body on its back."""
+    logger = samples.logger
+    if logger.imu_axes is None or "imu_axes" in settings.input.model_fields_set:
+        return settings
+    turned = updated(settings, {"input": {"imu_axes": logger.imu_axes}})
+    forces = (
+        samples.values[samples.stamps < samples.stamps[0] + SECOND, 3:]
+        @ turned.input.body_from_accelerometer.T
+    )
+    fault = imu_checks.gravity_fault(path, forces, turned)
+    if isinstance(fault, SettingNeeded) and fault.key == "input.imu_axes":
+        log.warning(
+            "%s: %s's axes are forward, right and down, but gravity says otherwise. They are taken as "
+            "they are, as for a unit that is mounted upside down.",
+            *(path.name, logger.name),
+        )
+        return settings
+    log.info("%s: %s's axes are taken as input.imu_axes: %s.", path.name, logger.name, logger.imu_axes)
+    return turned
+
+
+def read_imu(path: Path, settings: Settings, drops: DropLog, near: Near) -> tuple[Stream, Settings]:
+    """Checked samples in the body's units and axes, and the settings with the axes that the file implies."""
+    samples = _read_any(path, settings, drops, near)
+    settings = checked = _with_axes(path, samples, settings)
+    rates = samples.values[:, :3] @ settings.input.body_from_gyro.T
+    forces = samples.values[:, 3:] @ settings.input.body_from_accelerometer.T
+    if samples.says_degrees:  # a header that says rad/s is still checked: it is often copied from EuRoC's
+        checked = updated(settings, {"input": {"imu_gyro_unit": "deg/s"}})
+    imu_checks.check_series(path, samples.stamps, rates, forces, checked)
+    return imu_stream(samples.stamps, rates, forces), settings

@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 import re
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from msnav.errors import InputError
 from msnav.formats.drop_log import DropLog
 from msnav.formats.messages import covariance
 from msnav.formats.text import times
-from msnav.formats.text.table import Table
+from msnav.formats.text.table import Table, parse_angle
 from msnav.geometry import wgs84
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import DAY, GPS_EPOCH, SECOND, WEEK, utc_from_gps
@@ -24,7 +23,7 @@ log = logging.getLogger("msnav.input")
 ROLL_OVER = 1024 * WEEK  # the week number that satellites broadcast has ten bits
 HEIGHT_RANGE_M = (-1e4, 1e5)
 FASTEST_M_S = 1000.0  # a higher speed is a garbled number
-_HEADER = "%  GPST  latitude(deg) longitude(deg) height(m) Q ns sdn(m) sde(m) sdu(m) sdne(m) sdeu(m) sdun(m)"
+HEADER = "%  GPST  latitude(deg) longitude(deg) height(m) Q ns sdn(m) sde(m) sdu(m) sdne(m) sdeu(m) sdun(m)"
 _ZONES = {"gpst": 0, "utc": 0, "jst": 9 * 3600 * SECOND}
 _DEAD_RECKONING = 7  # the highest quality flag; neither it nor 0 is a fix
 # The names of each block of columns, in east-north-up or x-y-z order. Covariances run xx, yy, zz, xy, yz, zx.
@@ -48,21 +47,43 @@ def roll_over_shift(stamp: int, near: int | None) -> int:
     return shift
 
 
-def _names(table: Table) -> list[str]:
-    """The header's name for each column; a name that spans several columns is repeated."""
+def _titles(table: Table) -> list[tuple[str, str]]:
+    """The name and whole title of each column of RTKLIB's header, if the table has one."""
     for cells in table.headings():
         cells = [word for cell in cells for word in cell.lower().replace(" (", "(").split()]
         names = [re.sub(r"[(\[].*", "", cell) for cell in cells]
         if "e-baseline" in names:
             raise InputError(f"{table.path} holds baselines, not positions. Export latitude and longitude.")
         if names and names[0] in _ZONES and ("latitude" in names or "x-ecef" in names):
-            spans = [3 if "(d'" in cell and table.delimiter is None else 1 for cell in cells]
-            spans[0] = 1 if " " in table.first[0] or "T" in table.first[0] else 2
-            return [name for name, span in zip(names, spans, strict=True) for _ in range(span)]
-    raise InputError(
-        f"{table.path} is neither NMEA nor an RTKLIB .pos file with a header, which tells GPS time from UTC. "
-        f"Export it with one, or add a line such as: {_HEADER}"
+            if "sdeu" in names and "sdue" in names:  # RTKLIB's misprint, above degrees, minutes and seconds
+                names[names.index("sdue")] = "sdun"
+            return list(zip(names, cells, strict=True))
+    return []
+
+
+def is_pos(table: Table) -> bool:
+    """Other tables may begin with UTC and latitude too, but have no time in two cells, nor these columns."""
+    names = [name for name, _ in _titles(table)]
+    own = {"gpst", "jst", "x-ecef", "sdne"} & {*names} or {"q", "ns"} <= {*names}
+    return bool(
+        names and (own or len(table.first) > len(names) or re.fullmatch(r"\d+ +[\d.]+", table.first[0]))
     )
+
+
+def _names(table: Table) -> list[str]:
+    """The header's name for each column; a name that spans several columns is repeated."""
+    (zone, _), *titles = _titles(table)
+    names = [zone] * (1 if " " in table.first[0] or "T" in table.first[0] else 2)
+    four_more = len(table.first) == len(names) + len(titles) + 4
+    for name, title in titles:
+        whole = [bool(re.fullmatch(r"[-+]?\d+", cell)) for cell in table.first[len(names) :][:2]]
+        divided = (
+            name in ("latitude", "longitude") and ("(d'" in title or four_more) and whole == [True, True]
+        )
+        if name in ("latitude", "longitude") and not divided:
+            table.parsers[len(names)] = parse_angle
+        names += [name] * (3 if divided else 1)
+    return names
 
 
 def _time_reader(table: Table, names: list[str]) -> Callable[[list[str]], int]:
@@ -129,14 +150,13 @@ def is_place(latitude: float, longitude: float, height: float) -> bool:
     return on_earth and HEIGHT_RANGE_M[0] < height < HEIGHT_RANGE_M[1] and (latitude != 0 or longitude != 0)
 
 
-def _read_columns(path: Path, near: int | None) -> tuple[Array, list[str], Array]:
+def _read_columns(table: Table, near: int | None) -> tuple[Array, list[str], Array]:
     """UTC stamps, and the other columns with their names."""
-    table = Table(path, "an RTKLIB solution")
-    names = _names(table)[: len(table.first)]
+    path, names = table.path, _names(table)[: len(table.first)]
     table.check_width(names)
     width = names.count(names[0])
     if not {"latitude", "longitude", "height"} <= {*names} and not {"x-ecef", "y-ecef", "z-ecef"} <= {*names}:
-        raise InputError(f"{path} lacks a column of the position. Expected a header such as: {_HEADER}")
+        raise InputError(f"{path} lacks a column of the position. Expected a header such as: {HEADER}")
     if any("tokyo" in line.lower() for line in table.preamble):
         raise InputError(f"{path} is on the Tokyo datum. Export it on WGS84.")
     if any("/geodetic" in line.lower() for line in table.preamble):
@@ -151,9 +171,9 @@ def _read_columns(path: Path, near: int | None) -> tuple[Array, list[str], Array
     return stamps, names[width:], rows.values
 
 
-def read_pos(path: Path, drops: DropLog, near: int | None = None) -> list[GnssFix | GnssVelocity]:
+def read_pos(table: Table, drops: DropLog, near: int | None = None) -> list[GnssFix | GnssVelocity]:
     """Fixes and velocities in order of time. ``near`` is a stamp of the recording, to undo a roll-over."""
-    stamps, names, values = _read_columns(path, near)
+    path, (stamps, names, values) = table.path, _read_columns(table, near)
     with np.errstate(all="ignore"):  # rows that overflow are rejected below
         places, spreads, velocities, velocity_spreads = _in_local_level(names, values)
     quality = values[:, names.index("q")] if "q" in names else np.ones(len(stamps))

@@ -19,6 +19,7 @@ from msnav.geometry.timescales import DAY, SECOND, midnight
 log = logging.getLogger("msnav.input")
 
 UNITS = {"s": SECOND, "ms": 1_000_000, "us": 1_000, "ns": 1}
+DATED = 3650 * DAY  # an earlier stamp counts from switch-on
 LATEST_STAMP = 2**32 * SECOND  # the year 2106, where the stamps of ROS 1 end
 _EARLIEST_UNIX_S = 1e8  # 1973. A smaller number counts from switch-on, and its size says nothing of its unit
 _CALENDAR = re.compile(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import re
 from collections import Counter
 from pathlib import Path
 
@@ -11,6 +10,8 @@ import numpy as np
 
 from msnav.errors import InputError
 from msnav.formats.text import times
+from msnav.formats.text.columns import Column, Header, plain
+from msnav.formats.text.series import ByHand, Series
 from msnav.formats.text.table import Rows, Table
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
@@ -21,25 +22,44 @@ log = logging.getLogger("msnav.input")
 _EXPECTED = "TUM poses (time x y z qx qy qz qw) or KITTI poses (12 numbers a line)"
 _ROTATION_TOLERANCE = 0.02  # passes rotations rounded to two decimals
 _FARTHEST_M = 1e8  # beyond any map projection or ECEF position
-_COLUMN_NAMES = {
-    **{axis: rf"(t|p|pos|position|prsr)?{axis}" for axis in "xyz"},
-    **{f"q{axis}": rf"(q|quat|quaternion|orientation|qrs){axis}" for axis in "xyzw"},
-    "time": r"t|time|stamp|timestamp",
-}
+_HEADER = "time, x, y, z, qx, qy, qz, qw"
+_POSITION = "(?:field)?(?:pose){0,2}(?:t|p|pos|position|trans|translation|prsr)?"
+_QUATERNION = (
+    "(?:field)?(?:pose){0,2}(?:q|quat|quatq|quaternion|ori|orient|orientation|rot|rotation|att|attitude|qrs)"
+)
+_LENGTHS_M = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048}
 
 
-def _named_columns(table: Table) -> list[int] | None:
-    """The columns of x, y, z, qx, qy, qz, qw and time, where a header names them all."""
-    for heading in table.headings():
-        names = [re.sub(r"[(\[].*|[\W_]", "", cell.lower()) for cell in heading]
-        found = [
-            next((i for i, name in enumerate(names) if re.fullmatch(pattern, name)), len(table.first))
-            for pattern in _COLUMN_NAMES.values()
-        ]
-        if max(found) < len(table.first):
-            table.check_width(names)
-            return found
-    return None
+def _quaternion(header: Header) -> list[Column]:
+    """The columns of x, y, z and w. Numbered from 0, or lettered from a, the scalar comes first."""
+    for parts in ("xyzw", "1230", "ijkr", "ijkw", "bcda", "xyzs"):
+        patterns = [f"{_QUATERNION}0?{part}|{part}{_QUATERNION}" for part in parts]
+        patterns[3] += "|w" * (parts == "xyzw")
+        if all(map(header.all, patterns)):
+            return [column for pattern in patterns if (column := header.find(pattern))]
+    return []
+
+
+def names_a_pose(header: Header) -> bool:
+    return bool(_quaternion(header))
+
+
+def _name_the_rest(table: Series) -> None:
+    """Eight columns are TUM's, but for what their titles say of the quaternion's order."""
+    titles = [plain(title) for title in table.header.titles]
+    named = [column.index for column in _quaternion(table.header)]
+    last = "".join(title[-1:] for title in titles[4:]) if table.titled else "xyzw"
+    if named and min(named) == 1:
+        table.name_columns(["time", *titles[1:5], "x", "y", "z"])
+    elif named or sorted(last) == [*"wxyz"]:
+        table.name_columns(["time", "x", "y", "z", *(titles[4:] if named else ("q" + part for part in last))])
+    else:
+        log.warning(
+            "%s: its header does not show the quaternion's order, so it is taken as qx, qy, qz, qw. "
+            "If it is not, name those columns so.",
+            table.path.name,
+        )
+        table.name_columns(_HEADER.split(", "))
 
 
 def _usable(table: Table, rows: Rows, defect: Array, sensor: str, counts: Counter[str]) -> Array:
@@ -56,10 +76,24 @@ def _usable(table: Table, rows: Rows, defect: Array, sensor: str, counts: Counte
     return ~lost
 
 
-def _read_tum(table: Table, columns: list[int], sensor: str, counts: Counter[str]) -> Trajectory:
-    *values, time = columns
-    parse = times.time_parser(table.first[time])
-    rows = table.read(values, lambda cells: parse(cells[time]))
+def _read_tum(table: Series, sensor: str, counts: Counter[str]) -> Trajectory:
+    def positions() -> list[Column]:
+        return table.header.triple(_POSITION, _LENGTHS_M)
+
+    timed = table.header.all("t|.*(time|stamp|sec).*")
+    if len(table.first) == 8 and not (names_a_pose(table.header) and positions() and timed):
+        _name_the_rest(table)
+    place, turn = positions(), _quaternion(table.header)
+    if not place or not turn:
+        raise InputError(f"{table.path} lacks the columns of a position or a quaternion. {table.remedy}.")
+    rows = table.readings([*place, *turn], table.clocks([*turn, *place])[0].read)
+    rows.values[:, :3] *= [table.header.scale(column, _LENGTHS_M) for column in place]
+    if not table.named and np.array_equal(rows.values[0], (0, 0, 0, 1, 0, 0, 0)):
+        log.warning(
+            "%s starts upside down, as if its quaternions had w first. If they do, add the header: "
+            "time x y z qw qx qy qz",
+            table.path.name,
+        )
     lengths = np.linalg.norm(np.clip(rows.values[:, 3:], -2, 2), axis=1)
     good = _usable(table, rows, np.abs(lengths - 1.0), sensor, counts)
     poses = Trajectory(rows.times[good], rows.values[good, :3], rows.values[good, 3:] / lengths[good, None])
@@ -93,14 +127,17 @@ def _read_kitti(table: Table, stamps: Array | None, sensor: str, counts: Counter
 
 
 def read_trajectory(
-    path: Path, frame_stamps: Array | None = None, sensor: str = "poses", counts: Counter[str] | None = None
+    path: Path,
+    frame_stamps: Array | None = None,
+    sensor: str = "poses",
+    counts: Counter[str] | None = None,
+    by_hand: ByHand | None = None,
 ) -> Trajectory:
     """Poses at increasing stamps. A KITTI pose file takes its times from ``frame_stamps``, line by line."""
-    table = Table(Path(path), _EXPECTED)
+    table = Series(Path(path), "poses", _HEADER, names_a_pose, by_hand or {})
     counts = Counter() if counts is None else counts
-    columns = _named_columns(table)
-    if columns or len(table.first) == 8:
-        return _read_tum(table, columns or [1, 2, 3, 4, 5, 6, 7, 0], sensor, counts)
+    if table.named or by_hand or len(table.first) == 8:
+        return _read_tum(table, sensor, counts)
     if len(table.first) == 12:
         return _read_kitti(table, frame_stamps, sensor, counts)
     raise InputError(f"{path} has {len(table.first)} columns. Expected {_EXPECTED}.")

@@ -33,7 +33,7 @@ def control_blocks(file: las.LasFile, survey: Survey) -> Iterator[Array]:
     assert file.crs is not None
     projection = crs.Projection(survey.frame, file.crs)
     for record in file.records():
-        positions = projection.to_local(las.coordinates(record))
+        positions = projection.to_local(las.coordinates(record) * (file.metres / projection.metres))
         yield positions[np.isfinite(positions).all(axis=1)]
 
 

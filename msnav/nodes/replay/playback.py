@@ -25,7 +25,7 @@ class Playback:
     settings: Settings  # what a Decoder needs for these messages
     topics: dict[str, tuple[str, str]]  # role, or "tf_static" -> topic and type
     messages: Callable[[], Iterator[Played]]  # from the start, each time it is called
-    files: dict[str, Path]  # the imu and gnss files that were given
+    files: dict[str, Path]  # the imu, gnss and wheels files that were given
 
 
 def _as_recorded(source: BagSource, topics: dict[str, tuple[str, str]]) -> Iterator[Played]:
@@ -56,6 +56,7 @@ def _roles(recording: Recording) -> list[str]:
         "lidar": ("points",),
         "stereo": IMAGE_ROLES,
         "gnss": ("gnss_fix", "gnss_velocity"),
+        "odometer": ("wheel_odometry",),
     }
     roles = ["initial_state"]
     if isinstance(source := recording.source, BagSource):
@@ -70,11 +71,12 @@ def open_playback(
     sensors: str | None = None,
     imu: Path | None = None,
     gnss: Path | None = None,
+    wheels: Path | None = None,
 ) -> Playback:
     """A bag's messages go out as they were recorded. Anything else is encoded for the default topics."""
-    recording = open_mended(input, config, sensors, imu=imu, gnss=gnss)
+    recording = open_mended(input, config, sensors, imu=imu, gnss=gnss, wheels=wheels)
     source, topics = recording.source, {"tf_static": ("/tf_static", TRANSFORMS)}
-    files = {name: path for name, path in (("imu", imu), ("gnss", gnss)) if path}
+    files = {name: path for name, path in (("imu", imu), ("gnss", gnss), ("wheels", wheels)) if path}
     if isinstance(source, BagSource) and not recording.files:
         topics |= {
             role: (name, CLOUD if role == "points" else source.bag.types[name])

@@ -1,10 +1,9 @@
-"""The settings tree as flat ROS parameters with dotted names, and back. Works without ROS."""
+"""The settings tree as flat ROS parameters with dotted names. Works without ROS."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from pydantic import BaseModel
@@ -45,24 +44,3 @@ def to_parameters(settings: Settings) -> dict[str, Any]:
     defaults = {leaf.name: leaf.value for leaf in leaves(Settings())}
     changed = (leaf for leaf in leaves(settings) if leaf.value != defaults[leaf.name])
     return {leaf.name: "null" if leaf.value is None else leaf.value for leaf in changed}
-
-
-def to_layer(parameters: Mapping[str, Any]) -> dict[str, Any]:
-    """Nest parameters as a config file would."""
-    layer: dict[str, Any] = {}
-    for name, value in parameters.items():
-        *groups, key = name.split(".")
-        group = layer
-        for part in groups:
-            group = group.setdefault(part, {})
-        group[key] = _from_parameter(value)
-    return layer
-
-
-def _from_parameter(value: Any) -> Any:
-    if not isinstance(value, str):
-        return list(value) if hasattr(value, "__len__") else value
-    if value == "null" or value.startswith(("[", "{")):
-        with suppress(ValueError):
-            return json.loads(value)
-    return value

@@ -19,13 +19,14 @@ from msnav.errors import InputError
 from msnav.formats.config import load_settings
 from msnav.formats.messages.decode import Decoder, stamp_of
 from msnav.formats.messages.transforms import imu_frame
+from msnav.formats.ros_parameters import to_layer
 from msnav.formats.topics import ROLES, TRANSFORMS, topic_name
 from msnav.geometry.pose import Pose
 from msnav.nodes.replay import flow_control
 from msnav.nodes.runtime.base import BaseNode
 from msnav.nodes.runtime.inputs import Input
 from msnav.nodes.runtime.outputs import DEPTH, Output, queue_depth
-from msnav.nodes.runtime.parameters import leaves, to_layer
+from msnav.nodes.runtime.parameters import leaves
 from msnav.nodes.runtime.time_jumps import Handler, TimeJumps
 from msnav.settings import Settings, updated, without_imu
 

@@ -104,6 +104,15 @@ TEXTS = {
         + made.nmea_sentence(f"GPRMC,221320.{i},A,4830.0,N,01115.0,E,10.0,90.0,141123,,,A")
         for i in range(3)
     ),
+    "table": "time,lat,lon,height,eph,vn,ve\n"
+    + "".join(f"1700000000.{i},48.{i},11.2,500,1.5,1,2\n" for i in range(5)),
+    "gpx": "<gpx><trk>\n"
+    + "".join(
+        f'<trkpt lat="48.{i}" lon="11"><ele>5</ele><time>2023-11-14T22:13:20.{i}Z</time></trkpt>\n'
+        for i in range(4)
+    )
+    + "</trk></gpx>",
+    "wheels": "time,left,right\n" + "".join(f"1700000000.{i},1.5,1.{i}\n" for i in range(5)),
     "poses": "# t x y z qx qy qz qw\n" + "".join(f"1700000000.{i} {i} 0 0 0 0 0.6 0.8\n" for i in range(5)),
 }
 
@@ -118,7 +127,7 @@ def test_damaged_text_files(tmp_path, kind):
     }
     if kind in TEXTS:
         (tmp_path / kind).write_text(TEXTS[kind])
-        arguments["lidar_poses" if kind == "poses" else "gnss"] = tmp_path / kind
+        arguments[{"poses": "lidar_poses", "wheels": "wheels"}.get(kind, "gnss")] = tmp_path / kind
     survives([arguments.get(kind, tmp_path / kind)], False, arguments, kind)
 
 

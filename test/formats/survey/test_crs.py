@@ -2,14 +2,18 @@
 
 import struct
 import warnings
+from types import SimpleNamespace
 
+import laspy
 import numpy as np
 import pyproj
 import pytest
+from laspy.vlrs.known import GeoKeyDirectoryVlr, GeoKeyEntryStruct
 
 from msnav.errors import InputError
 from msnav.formats.survey import crs, las
 from msnav.geometry.wgs84 import LocalFrame
+from msnav.jobs.adjust.control import control_blocks
 
 UTRECHT = LocalFrame(np.radians(52.09), np.radians(5.11), 45.0)
 
@@ -83,3 +87,28 @@ def test_a_file_that_is_cut_short_is_refused(tmp_path, suffix):
     path.write_bytes(path.read_bytes()[:-3000])
     with pytest.raises(InputError, match="Copy"):
         list(las.LasFile(path).records())
+
+
+def keyed_las(path, keys, point):
+    header, directory = laspy.LasHeader(version="1.2", point_format=1), GeoKeyDirectoryVlr()
+    directory.geo_keys = [GeoKeyEntryStruct(key, 0, 1, value) for key, value in {1024: 1, **keys}.items()]
+    directory.geo_keys_header.number_of_keys = len(directory.geo_keys)
+    header.vlrs.append(directory)
+    cloud = laspy.LasData(header)
+    cloud.x, cloud.y, cloud.z = np.array([point]).T
+    cloud.write(path)
+    return las.LasFile(path)
+
+
+@pytest.mark.parametrize(
+    ("code", "datum"), [(3855, "EGM2008"), (5103, "NAVD88"), (5709, "NAP"), (5030, None), (4979, None)]
+)
+def test_a_vertical_key_gives_the_crs_its_datum(tmp_path, code, datum):
+    found = keyed_las(tmp_path / "a.las", {3072: 32631, 4096: code}, (637000, 5762000, 9)).crs
+    assert datum in found.sub_crs_list[1].name if datum else found.to_epsg() == 32631
+
+
+def test_control_heights_in_metres_stay_so_under_a_crs_in_feet(tmp_path):
+    file = keyed_las(tmp_path / "a.las", {3072: 2263, 4099: 9001}, (984250, 200000, 30.48))
+    survey = SimpleNamespace(frame=crs.frame_at(file.crs, np.array([984250.0, 200000.0])))
+    assert next(control_blocks(file, survey))[0, 2] == pytest.approx(30.48, abs=1e-3)

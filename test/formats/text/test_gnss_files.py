@@ -34,6 +34,17 @@ SAVED = {
     + ";".join(POS_HEADER.split()[2:])
     + "\n2288;252818,0;"
     + REST.replace(" ", ";").replace(".", ","),
+    **{
+        f"degrees, minutes and seconds with {mark!r}": mark.join(POS_HEADER.split()[1:])
+        .replace("(deg)", "(d'\")")
+        .replace("sdun", "sdue")
+        .replace("GPST", "%  GPST")
+        + f"\n2023/11/14 22:13:38.000{mark}"
+        + REST.replace(" ", mark).replace(
+            f"48.5{mark}-11.25", "48 30 00.0".replace(" ", inner) + mark + "-11 15 00.0".replace(" ", inner)
+        )
+        for mark, inner in (("\t", "\t"), (";", ";"), (",", ","), ("|", " "))
+    },
     "degrees, minutes and seconds": DATED.replace("(deg)", "(d'\")").replace(
         "48.5 -11.25", "48 30 00.0 -11 15 00.0"
     ),

@@ -1,7 +1,11 @@
+import io
 import math
+import re
+import zipfile
 
 import numpy as np
 import pytest
+import yaml
 from made_inputs import MS, T0, config_file, imu_csv
 
 from msnav.errors import InputError
@@ -9,6 +13,7 @@ from msnav.formats.recording import open_recording
 
 HEADER = "time [s],ax [m/s^2],ay [m/s^2],az [m/s^2],gx [rad/s],gy [rad/s],gz [rad/s]"
 FORCE, RATE = np.array([0.5, -0.25, 9.75]), np.array([0.01, -0.02, 0.03])
+FRD = np.array([1, -1, -1])
 GPS_S = T0 // 10**9 - 315_964_800 + 18
 
 
@@ -64,6 +69,30 @@ SAVED = {
     ),
     "EuRoC": table(EUROC, (*RATE, *FORCE), lambda i: str(T0 + i * 10 * MS)),
     "rostopic echo": table(ROSTOPIC, time=lambda i: f"{T0 + 10**9},{T0 + i * 10 * MS},imu_link"),
+    "msnav's own names": table(
+        "time_unix_s,"
+        + ",".join(f"{n}_{a}_{u}" for n, u in (("accel", "m_s2"), ("gyro", "rad_s")) for a in "xyz")
+    ),
+    "date and time": table("Date,Time,ax,ay,az,gx,gy,gz", time=lambda i: f"2023-11-14,22:13:20.{i:02d}"),
+    "Xsens with UTC": table(
+        "// Xsens\nSampleTimeFine,UTC_Nano,UTC_Year,UTC_Month,UTC_Day,UTC_Hour,UTC_Minute,UTC_Second,"
+        "FreeAcc_X,Acc_X,Acc_Y,Acc_Z,Gyr_X,Gyr_Y,Gyr_Z",
+        time=lambda i: f"{100 * i},{i * 10 * MS},2023,11,14,22,13,20,0",
+    ),
+    "PlotJuggler with two topics": table(
+        "__time,/fix/header/stamp,/fix/latitude,/imu/header/stamp,"
+        + ",".join(f"/imu/{n}/{a}" for n in ("linear_acceleration", "angular_velocity") for a in "xyz"),
+        time=lambda i: f"1700000001.{i:02d},,,1700000000.{i:02d}",
+    ).replace("\n1700000001.0", "\n1700000001.0,1700000000.5,48.5,,,,,,,\n1700000001.0"),
+    "MicroStrain": table(
+        "DATA_START\nGPS Week,GPS TOW,"
+        + ",".join(f"{a} {n}" for n in ("Accel [x8004]", "Gyro [x8005]") for a in "XYZ")
+        + ",Lat [x8103]",
+        (*FORCE * FRD / 9.80665, *RATE * FRD, ""),
+        lambda i: "{},{}.{:02d}".format(*divmod(GPS_S, 604800), i),
+    ),
+    "unnamed columns on the right": table(values=(*FORCE, *RATE, 21.5, 0)),
+    "no header and more columns": table("", (*FORCE, *RATE, 0.2, 0.1, 0.4, 21.5)),
     "no header": table("", (*RATE, *FORCE), lambda i: str(T0 // MS + i * 10)),
     "ISO times with a zone": table(time=lambda i: f"2023-11-14T23:13:20.{i:02d}+01:00"),
     "seconds and nanoseconds": table(
@@ -78,6 +107,113 @@ SAVED = {
 @pytest.mark.parametrize("form", SAVED)
 def test_every_way_of_saving_gives_the_same_samples(tmp_path, form):
     assert_clean(read(tmp_path, SAVED[form])[0])
+
+
+PX4 = "timestamp," + ",".join(f"{name}[{i}]" for name in ("gyro_rad", "accelerometer_m_s2") for i in range(3))
+SINCE_BOOT = {
+    "PX4": table(PX4, (*RATE * FRD, *FORCE * FRD), lambda i: str(5_000_000 + 10_000 * i)),
+    "PX4 upside down": table(PX4, (*RATE, *FORCE), lambda i: str(5_000_000 + 10_000 * i)),
+    "ArduPilot with two IMUs": table(
+        "TimeUS,I,GyrX,GyrY,GyrZ,AccX,AccY,AccZ,T",
+        (*RATE * FRD, *FORCE * FRD, 45),
+        lambda i: f"{5_000_000 + 10_000 * i},1,0,0,0,0,0,-9,45\n{5_000_000 + 10_000 * i},0",
+    ),
+    "Xsens": table(
+        "PacketCounter,SampleTimeFine,Acc_X,Acc_Y,Acc_Z,Gyr_X,Gyr_Y,Gyr_Z",
+        time=lambda i: f"{i},{50_000 + 100 * i}",
+    ),
+    "increments": table(
+        "t,dvx,dvy,dvz,dtheta_x [deg],dtheta_y [deg],dtheta_z [deg]",
+        (*FORCE / 100, *np.degrees(RATE) / 100),
+        lambda i: f"5.{i:02d}5",
+    ),
+    "increments with their interval": table(
+        "timestamp,"
+        + ",".join(f"delta_{n}[{i}]" for n in ("angle", "velocity") for i in range(3))
+        + ",delta_angle_dt",
+        (*RATE * FRD / 100, *FORCE * FRD / 100, 10_000),
+        lambda i: str(5_005_000 + 10_000 * i),
+    ),
+    "Xsens's increments": table(
+        "SampleTimeFine,VelInc_X,VelInc_Y,VelInc_Z,OriInc_q0,OriInc_q1,OriInc_q2,OriInc_q3",
+        (*FORCE / 100, 1, *RATE / 200),
+        lambda i: str(50_050 + 100 * i),
+    ),
+    "KF-GINS": table("", (*RATE * FRD / 100, *FORCE * FRD / 100), lambda i: f"5.{i:02d}5").replace(",", " "),
+}
+
+
+@pytest.mark.parametrize("form", SINCE_BOOT)
+def test_a_logger_s_own_clock_units_and_axes_need_no_config(tmp_path, form):
+    assert_clean(read(tmp_path, SINCE_BOOT[form], time_offset_s={"imu": T0 // 10**9 - 5})[0])
+
+
+def test_the_config_s_axes_go_before_a_logger_s(tmp_path):
+    force = read(tmp_path, SINCE_BOOT["PX4"], imu_axes="bld")[0][0].specific_force
+    np.testing.assert_allclose(force, FORCE * [-1, -1, 1])
+
+
+@pytest.mark.parametrize("given", ["", "Gyroscope.csv", "Accelerometer.csv"])
+def test_a_phone_s_two_files_are_joined_at_one_set_of_stamps(tmp_path, given):
+    def write(name, stamps, values):
+        rows = (f"{T0 + t * MS},{t / 1000},{z},{y},{x}" for t in stamps for x, y, z in [values(t)])
+        (tmp_path / name).write_text("\n".join(["time,seconds_elapsed,z,y,x", *rows]))
+
+    write("Gyroscope.csv", range(0, 200, 10), lambda _: RATE)
+    write("Accelerometer.csv", range(-3, 210, 10), lambda t: (t / 1000, 0, 0))
+    write("Gravity.csv", range(-3, 210, 10), lambda _: FORCE)
+    samples = list(open_recording(None, imu=tmp_path / given).measurements())
+    for i, sample in enumerate(samples):
+        sample.specific_force[0] -= i / 100
+    assert_clean(samples)
+
+
+def test_the_header_that_is_advised_is_read_and_so_are_columns_named_by_hand(tmp_path):
+    text = table("Zeit,B1,B2,B3,D1 (deg/s),D2 (deg/s),D3 (deg/s)", IN_DEVICE_UNITS)
+    with pytest.raises(InputError, match=r"input\.columns\.imu") as error:
+        read(tmp_path, text)
+    assert_clean(read(tmp_path, table(re.search(r"such as: (.*?)\. ", str(error.value))[1]))[0])
+    names = {"time": "Zeit", "ax_g": 2, "ay_g": 3, "az_g": "b3", "gx": "D1", "gy": "D2 (deg/s)", "gz": 7}
+    assert_clean(read(tmp_path, text, columns={"imu": names})[0])
+    for mistake, said in (
+        ({"ax_g": "B9"}, "B9|from 1 to 7"),
+        ({"gz": 8}, "from 1 to 7"),
+        ({"gz": 6}, "two names"),
+    ):
+        with pytest.raises(InputError, match=said):
+            read(tmp_path, text, columns={"imu": names | mistake})
+    with pytest.raises(InputError, match="'heat' names no column"):
+        read(tmp_path, table(HEADER + ",T", (*FORCE, *RATE, 20)), columns={"imu": {"heat": 8}})
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        table("t,ax,ay,az,gx,gy,gz", time=lambda i: str(5000 + 10 * i)),
+        table("", time=lambda i: str(5000 + 10 * i)),
+    ],
+)
+def test_the_setting_that_is_advised_for_milliseconds_works(tmp_path, text):
+    with pytest.raises(InputError) as error:
+        read(tmp_path, text)
+    names = yaml.safe_load(re.search(r"input.columns.imu: (\{.*\})", str(error.value))[1])
+    assert_clean(read(tmp_path, text, columns={"imu": names}, time_offset_s={"imu": T0 // 10**9 - 5})[0])
+
+
+def test_a_workbook_is_named(tmp_path):
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as workbook:
+        workbook.writestr("xl/workbook.xml", "<workbook/>")
+    with pytest.raises(InputError, match=r"is a workbook.*as CSV"):
+        read(tmp_path, packed.getvalue())
+
+
+def test_real_logs_are_read_as_their_loggers_wrote_them(data, tmp_path):
+    folder = data / "platforms/as_logged"
+    first = next(open_recording(None, imu=folder / "microstrain.csv").measurements())
+    assert first.stamp == (315_964_800 + 1969 * 604_800 + 137_649 - 18) * 10**9 + 863_104_000
+    assert first.specific_force[2] == pytest.approx(1.00313628 * 9.80665)
+    samples, _ = read(tmp_path, (folder / "walk_imu_no_header.csv").read_text(), imu_accel_unit="g")
+    assert len(samples) == 400 and samples[0].angular_rate[0] == 0.0006601
 
 
 def test_config_converts_units_and_axes(tmp_path):

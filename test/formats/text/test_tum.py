@@ -25,6 +25,18 @@ SAVED = {
     "decimal commas": TUM.replace(".", ","),
     "w first": f"#timestamp [ns],p_x,p_y,p_z,q_w,q_x,q_y,q_z\n"
     f"{T0 + 1},1.5,2,3,0.8,0,0,0.6\n{T0 + 10**8},4.5,5,6,1,0,0,0",
+    **{
+        names: f"time,{names}\n1700000000.000000001,1.5,2,3,0.8,0,0,0.6\n1700000000.1,4.5,5,6,1,0,0,0"
+        for names in (
+            "x,y,z,q0,q1,q2,q3",
+            "x,y,z,q[0],q[1],q[2],q[3]",
+            "pos_x,pos_y,pos_z,ori_w,ori_x,ori_y,ori_z",
+            "east,north,up,Lage W,Lage X,Lage Y,Lage Z",
+            ",".join(f"/slam/pose/position/{a}" for a in "xyz")
+            + ","
+            + ",".join(f"/slam/pose/orientation/{a}" for a in "wxyz"),
+        )
+    },
     "unsorted": "".join(reversed(TUM.splitlines(keepends=True))),
     "lost tracking": TUM + "1700000001 nan nan nan nan nan nan nan\n1700000002 0 0 0 0 0 0 0\n",
 }
@@ -36,6 +48,13 @@ def test_every_form_gives_the_same_poses(tmp_path, form):
     assert poses.stamps.tolist() == STAMPS.tolist()
     np.testing.assert_allclose(poses.positions, [[1.5, 2, 3], [4.5, 5, 6]])
     np.testing.assert_allclose(poses.quaternions, [[0, 0, 0.6, 0.8], [0, 0, 0, 1]], atol=1e-12)
+
+
+def test_a_bare_file_that_seems_to_have_w_first_is_named_and_the_header_mends_it(tmp_path, caplog):
+    text = "1 0 0 0 1 0 0 0\n2 1 0 0 1 0 0 0\n"
+    read(tmp_path, text)
+    header = caplog.messages[0].rpartition(": ")[2]
+    assert read(tmp_path, f"{header}\n{text}").quaternions.tolist() == [[0, 0, 0, 1]] * 2
 
 
 def test_written_poses_keep_every_nanosecond(tmp_path):
