@@ -1,6 +1,6 @@
-"""How often the LiDAR velocity's error stays within its protection level, on simulated drives with traffic.
+"""How often the LiDAR velocity's error stays within its protection level, and how tight that level is.
 
-The drives start as their scenarios do: the highway and the tunnel at full speed, which is not given.
+The simulated drives and walks have traffic, and start at a speed that is not given.
 
 Usage: python benchmarks/integrity.py [--seed N]
 """
@@ -23,17 +23,19 @@ from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
 
 DRIVES = (  # scene, LiDAR, IMU, seconds
-    ("street", "vlp16", "consumer", 120),
-    ("highway", "vlp16", "consumer", 75),
+    ("street", "vlp16", "consumer", 60),
+    ("street", "hdl64e", "rt3003", 15),
+    ("highway", "vlp16", "consumer", 40),
     ("tunnel", "vlp16", "consumer", 50),
-    ("field", "vlp16", "rt3003", 60),
-    ("railway", "vlp16", "rt3003", 80),
-    ("street", "hdl64e", "rt3003", 30),
-    ("highway", "hdl64e", "rt3003", 25),
-    ("tunnel", "hdl64e", "rt3003", 25),
-    ("field", "hdl64e", "consumer", 20),
-    ("railway", "hdl64e", "consumer", 25),
+    ("railway", "vlp16", "rt3003", 40),
+    ("field", "vlp16", "rt3003", 20),
+    ("room", "vlp16", "consumer", 30),
+    ("room", "rosette", "consumer", 30),
+    ("corridor", "vlp16", "consumer", 40),
+    ("corridor", "rosette", "consumer", 40),
+    ("stairwell", "vlp16", "consumer", 40),
 )
+UNSEEN_LEVEL = 10.0  # m/s
 
 
 def errors_and_levels(scene: str, model: str, imu: str, seconds: int, seed: int) -> Array:
@@ -62,23 +64,28 @@ def errors_and_levels(scene: str, model: str, imu: str, seconds: int, seed: int)
 
 
 def summary(table: Array) -> list[object]:
+    """Containment counts every valid update. Tightness counts those in which every direction is seen."""
     valid = table[np.isfinite(table[:, 0])]
-    errors, levels = valid[:, :3], valid[:, 3:]
+    seen = valid[valid[:, 3:].max(axis=1) < UNSEEN_LEVEL]
+    figures = ["", ""]
+    if len(seen):
+        levels, rms = np.median(seen[:, 3:], axis=0), np.sqrt(np.mean(seen[:, :3] ** 2, axis=0))
+        figures = [
+            " / ".join(f"{level:.3f}" for level in levels),
+            " / ".join(f"{x:.1f}" for x in levels / rms),
+        ]
     return [
         len(table),
-        f"{100 * len(valid) / len(table):.1f}",
-        " / ".join(f"{100 * share:.2f}" for share in np.mean(errors <= levels, axis=0)),
-        f"{(errors / levels).max():.2f}",
-        " / ".join(f"{level:.2f}" for level in np.median(levels, axis=0)),
+        f"{100 * (1 - len(seen) / len(table)):.0f}",
+        f"{100 * np.mean(valid[:, :3] <= valid[:, 3:]):.2f}",
+        f"{(valid[:, :3] / valid[:, 3:]).max():.2f}",
+        *figures,
     ]
 
 
 def rows(seed: int) -> Iterator[list[object]]:
-    tables = []
     for scene, model, imu, seconds in DRIVES:
-        tables.append(errors_and_levels(scene, model, imu, seconds, seed))
-        yield [scene, model, imu, *summary(tables[-1])]
-    yield ["all", "", "", *summary(np.vstack(tables))]
+        yield [scene, model, imu, *summary(errors_and_levels(scene, model, imu, seconds, seed))]
 
 
 def main() -> None:
@@ -86,10 +93,11 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=11, help="of the scenery, the traffic and the noise")
     figures = [
         "Scans",
-        "Valid, %",
-        "Within level x / y / z, %",
+        "With a direction unseen, %",
+        "Within level, %",
         "Worst error / level",
         "Median level x / y / z, m/s",
+        "Median level / RMS error",
     ]
     print_table(["Scene (simulated)", "LiDAR", "IMU", *figures], rows(parser.parse_args().seed))
 

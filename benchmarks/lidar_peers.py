@@ -1,6 +1,7 @@
 """msnav's LiDAR front end and its peers behind one interface, for the LiDAR benchmarks.
 
-Each is timed from a scan in memory, in the form that it asks for, to its pose. The peers keep their defaults.
+Each is timed from a scan in memory, in the form that it asks for, to its pose. The peers keep their defaults,
+but for a voxel size and deskew where those are given.
 """
 
 from __future__ import annotations
@@ -15,12 +16,15 @@ from contextlib import contextmanager
 import numpy as np
 
 from msnav.core.measurements import ImuSample, Scan
+from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.trajectory import Trajectory
 from msnav.ins.settings import ImuSettings
 from msnav.lidar.odometry import LidarOdometry, warm_up
 from msnav.lidar.settings import LidarSettings
+
+_CONSUMER = ImuSettings()
 
 
 class Method:
@@ -55,10 +59,10 @@ class Method:
 class Msnav(Method):
     name = "msnav"
 
-    def __init__(self, settings: LidarSettings, threads: int) -> None:
+    def __init__(self, settings: LidarSettings, threads: int, imu: ImuSettings | None = _CONSUMER) -> None:
         super().__init__(settings, threads)
         warm_up()
-        self.odometry = LidarOdometry(settings, ImuSettings())
+        self.odometry = LidarOdometry(settings, imu)
         self._spent = 0.0
 
     def push(self, measurement: ImuSample | Scan) -> None:
@@ -95,16 +99,16 @@ class KissIcp(Method):
 
 
 class Vgicp(Method):
-    """Scan to map, with 0.5 m sampling and 1 m voxels, started at constant velocity. It has no deskew."""
+    """Scan to map, with sampling of half a voxel, started at constant velocity. It has no deskew."""
 
     name = "small_gicp VGICP"
 
-    def __init__(self, settings: LidarSettings, threads: int) -> None:
+    def __init__(self, settings: LidarSettings, threads: int, voxel: float = 1.0) -> None:
         import small_gicp
 
         super().__init__(settings, threads)
-        self._gicp, self._threads = small_gicp, threads
-        self._map = small_gicp.GaussianVoxelMap(1.0)
+        self._gicp, self._threads, self._sampling = small_gicp, threads, 0.5 * voxel
+        self._map = small_gicp.GaussianVoxelMap(voxel)
         self._map.set_lru(horizon=100, clear_cycle=10)
         self._pose, self._step = np.eye(4), np.eye(4)
 
@@ -112,7 +116,7 @@ class Vgicp(Method):
         if isinstance(measurement, Scan):
             points = measurement.points.astype(float)
             with self.timed():
-                cloud, _ = self._gicp.preprocess_points(points, 0.5, num_threads=self._threads)
+                cloud, _ = self._gicp.preprocess_points(points, self._sampling, num_threads=self._threads)
                 if self.poses:
                     guess = self._pose @ self._step
                     pose = self._gicp.align(
@@ -120,25 +124,27 @@ class Vgicp(Method):
                     ).T_target_source
                     self._pose, self._step = pose, np.linalg.inv(self._pose) @ pose
                 self._map.insert(cloud, self._pose)
-            middle = 0.5 * float(measurement.times.min() + measurement.times.max())
+            middle = 0.5 * float(_times(measurement).min() + _times(measurement).max())
             self.keep(measurement, middle, Pose.from_matrix(self._pose) @ self.body_from_lidar.inverse())
 
 
 class RkoLio(Method):
     name = "rko-lio"
 
-    def __init__(self, settings: LidarSettings, threads: int) -> None:
+    def __init__(
+        self, settings: LidarSettings, threads: int, voxel: float = 1.0, deskew: bool = True
+    ) -> None:
         from rko_lio.config import LIOConfig
         from rko_lio.lio import LIO
 
         super().__init__(settings, threads)
         atexit.register(os.dup2, 2, 1)  # it prints a profile as the process ends
-        self._lio = LIO(LIOConfig(max_num_threads=threads))
+        self._lio = LIO(LIOConfig(max_num_threads=threads, voxel_size=voxel, deskew=deskew))
         self._waiting: list[tuple[Scan, int]] = []
 
     def push(self, measurement: ImuSample | Scan) -> None:
         if isinstance(measurement, Scan):
-            self._waiting.append((measurement, measurement.stamp + int(measurement.times.max() * SECOND)))
+            self._waiting.append((measurement, measurement.stamp + int(_times(measurement).max() * SECOND)))
             return
         while self._waiting and self._waiting[0][1] < measurement.stamp:
             self._register(self._waiting.pop(0)[0])
@@ -146,10 +152,14 @@ class RkoLio(Method):
 
     def _register(self, scan: Scan) -> None:
         points = scan.points.astype(float)
-        stamps = scan.stamp + (scan.times.astype(float) * SECOND).astype(np.int64)
+        stamps = scan.stamp + (_times(scan).astype(float) * SECOND).astype(np.int64)
         with self.timed():
             self._lio.register_scan(points, stamps, self.body_from_lidar.matrix)
-        self.keep(scan, float(scan.times.max()), Pose.from_matrix(self._lio.pose()))
+        self.keep(scan, float(_times(scan).max()), Pose.from_matrix(self._lio.pose()))
+
+
+def _times(scan: Scan) -> Array:
+    return np.zeros(len(scan.points)) if scan.times is None else scan.times
 
 
 @contextmanager

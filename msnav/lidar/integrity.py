@@ -223,7 +223,7 @@ def _sum_blocks(
             )
             k, root = np.uint32(sides[i] // 2), math.sqrt(weights[i])
             for axis in range(3):
-                key = 1021 * key + np.int64(np.floor(tiles[i, axis] + 0.5))
+                key = 1021 * key + math.floor(tiles[i, axis] + 0.5)
             at = np.uint32((key * 40503 >> 4) & (BLOCKS - 1))
             squares += weights[i] * residuals[i] ** 2
             blocks[k, at, COUNT] += 1.0

@@ -65,6 +65,7 @@ ANCHOR_SIGMAS = np.repeat((0.005, 3e-5), 3)  # of a registered pose against the 
 GRAVITY_WALK, GYRO_BIAS_WALK = 0.002, 2e-5
 ROOM_SPEED = 0.5  # m/s RMS over a second, of a body that stays in a small space
 TUNNEL_BEND = 0.01  # rad by which the map may turn for each metre of error along an unseen direction
+MAP_BEND = 0.3  # of a scan's variance of tilt, that stays in the map for each metre of travel
 STEADY_WALKS = (1.5, 0.06)  # of the velocity and the attitude with no IMU, per root second
 BLIND_TAILS = 2.5  # on the sigmas, when the pose is sought
 GATE = 12.0  # chi-squared for three degrees of freedom, at 99.3 %
@@ -85,6 +86,7 @@ class MotionModel:
         self._covariance[_BG, _BG] += wgs84.EARTH_RATE**2 * _EYE
         self._level_from_map: Array | None = None
         self._rate = np.zeros(3)  # over the last step, in body axes
+        self._bend = np.zeros((SIZE, 3))  # the covariance of the state with the map's last turn
         self._misfit = np.zeros(2)  # variance a second that the model has lately lacked: velocity, attitude
         self._shake = np.zeros(2)  # the variance that the sweep's velocity and attitude gain a second
         self._lost_for: float | None = None  # s since the velocity proved wrong, while it is not found again
@@ -183,12 +185,24 @@ class MotionModel:
             self._covariance = self._covariance - 0.5 * (shrinkage + shrinkage.T)
             self._apply(-gain @ velocity)
 
-    def anchor(self, unseen: Array | None = None) -> None:
-        """Note that the map now holds a scan at this pose, which defines it in the unseen directions."""
-        kept = np.zeros((6, 6)) if unseen is None else np.eye(6) - unseen
-        self._covariance[_POSE] = kept @ self._covariance[_POSE]
-        self._covariance[:, _POSE] = self._covariance[:, _POSE] @ kept.T
+    def anchor(self, quality: FitQuality | None = None) -> None:
+        """Note that the map now holds a scan at this pose, which defines it in the unseen directions.
+
+        New ground inherits a part of the scan's error of attitude. So the map bends, and takes the velocity
+        and gravity with it. Were gravity fixed in the map, that would pass for an acceleration.
+        """
+        kept = np.zeros((6, 6)) if quality is None else np.eye(6) - quality.unseen
+        if quality is None or quality.unseen.any():
+            self._covariance[_POSE] = kept @ self._covariance[_POSE]
+            self._covariance[:, _POSE] = self._covariance[:, _POSE] @ kept.T
         self._covariance[_POSE, _POSE] += ANCHOR_SIGMAS**2
+        self._bend = np.zeros((SIZE, 3))
+        if quality is not None and self._level_from_map is not None:
+            up, travel = self._level_from_map[2], math.hypot(*self._state[_V]) * self.dt
+            turning = self._turning()
+            tilt = (_EYE - np.outer(up, up)) @ kept[3:, 3:]
+            self._bend = turning @ tilt @ quality.covariance[3:, 3:] @ tilt.T * (MAP_BEND * travel)
+            self._covariance += self._bend @ turning.T
         self.adrift = bool(self._covariance[_V, _V].trace() > MAX_LOCKED_SIGMA**2)
 
     def forget_velocity(self) -> None:
@@ -197,6 +211,14 @@ class MotionModel:
         self._covariance[_V, _V] = UNKNOWN_SPEED**2 * _EYE
         self._lost_for = self._lost_for or 0.0
         self.separation.reset()
+
+    def _turning(self) -> Array:
+        """(SIZE, 3): how the state changes if the map turns under it."""
+        turning = np.zeros((SIZE, 3))
+        turning[_A], turning[_V] = _EYE, -rotations.skew(self._state[_V])
+        if self._level_from_map is not None:
+            turning[_G] = wgs84.STANDARD_GRAVITY * rotations.skew(self._level_from_map[2])
+        return turning
 
     def _level(self, now: int, margin: int) -> None:
         samples = self._imu.between(now - GAP, now + margin)
@@ -252,11 +274,12 @@ class MotionModel:
         States along a direction that the scan does not show are held (a Schmidt update). Their variances are
         so large that the slightest false coupling, such as a bump in the road, would throw them far off.
         Along such a direction the step is only lengthened by ``assumed``, and is trusted no more for it.
-        The pose itself has to fit the map, errors and all.
+        The pose has to fit the map, errors and all; what that adds to its turn is a turn of the map.
         """
         covariance, rotation = self._widened_to_explain(quality), self.pose.rotation
         across = covariance[:, _POSE]
-        gain = across @ _innovation_weight(across[_POSE], quality.information)
+        weight = _innovation_weight(across[_POSE], quality.information)
+        gain = across @ weight
         change, shrinkage = gain @ quality.correction, gain @ across.T
         if not quality.unseen.any():
             return change, covariance - shrinkage
@@ -268,8 +291,12 @@ class MotionModel:
         loose = (
             across[_POSE] + np.diag((0, 0, 0, 1, 1, 1)) * TUNNEL_BEND**2 * (shift * covariance[_P, _P]).sum()
         )
-        change[_POSE] = loose @ _innovation_weight(loose, quality.map_information) @ quality.correction
-        change -= held @ change
+        fitted = loose @ _innovation_weight(loose, quality.map_information) @ quality.correction
+        turn_of_map = (_EYE - turn) @ (fitted[3:] - change[_A])
+        change[_P] = fitted[:3]
+        change += self._turning() @ turn_of_map - held @ (
+            change - self._bend @ weight[3:] @ quality.correction
+        )
         change[_P] += assumed
         change[_V] += assumed / self.dt
         return change, covariance - shrinkage + held @ shrinkage @ held.T

@@ -211,7 +211,7 @@ class Tracker:
 
     def _add(self, stamp: int, patches: Patches, fit: _Fit | None = None) -> None:
         self._map.add(patches, self.motion.pose, None if fit is None else fit.match.slots)
-        self.motion.anchor(None if fit is None else fit.quality.unseen)
+        self.motion.anchor(None if fit is None else fit.quality)
         self._last_added, self._failures = (stamp, patches, self.motion.pose), 0
         if self.motion.adrift:
             self._map.keep_latest()
