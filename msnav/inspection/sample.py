@@ -135,7 +135,7 @@ def _from_bag(source: BagSource) -> Iterator[ImuSample | _Row]:
 
 def _read(recording: Recording) -> Iterator[ImuSample | _Row]:
     source, light = recording.source, ("imu", "gnss")
-    streams = [stream.read() for sensor, stream in recording.files.items() if sensor in light]
+    streams = [stream.read() for sensor, stream in recording.files.items() if sensor in (*light, "odometer")]
     streams += [_from_bag(source)] if isinstance(source, BagSource) else map(source.excerpt, light)  # type: ignore[list-item]
     for item in merged(streams):
         if found := item if isinstance(item, ImuSample | _Row) else _row(item):

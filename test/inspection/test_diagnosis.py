@@ -146,6 +146,15 @@ def test_a_wheel_twist_is_used_rightly_or_not_at_all(tmp_path, fault, posed, rem
     assert len(used) > 400 if all(remedy.values()) else not used
 
 
+@pytest.mark.parametrize(("alter", "kept"), [(lambda speed: 3.6 * speed, True), (np.abs, False)])
+def test_a_wheel_file_is_used_rightly_or_not_at_all(tmp_path, alter, kept):
+    drive = Drive()
+    rows = np.c_[made.T0 / 1e9 + drive.t, alter(drive.speed)][::10]
+    np.savetxt(tmp_path / "wheels.csv", rows, "%.4f", ",", header="time,speed")
+    used = of_kind(open_mended(drive.imu().fixes().bag(tmp_path), wheels=tmp_path / "wheels.csv"), WheelSpeed)
+    np.testing.assert_allclose([each.speed for each in used], drive.speed[::10] if kept else [], atol=0.05)
+
+
 def test_wheels_that_stand_are_believed_while_the_fixes_wander(tmp_path):
     drive = Drive([(90, 0, 0)]).imu().wheels().gnss_velocity(np.zeros_like)
     drive.place = 6 * np.sin(np.outer(drive.t, [0.3, 0.2, 0.1]))

@@ -92,7 +92,7 @@ def read_plates(path: Path, span: tuple[int, int]) -> list[Plate]:
     columns = _columns(table, _PLATE)
     rows, unit = _read_rows(table, columns), columns["mileage"].unit
     stamps, cells = [row.stamp(span) for row in rows], [row.cells["mileage"] for row in rows]
-    if not any("+" in cell for cell in cells) and (unit or len(rows) > 1):
+    if not any(re.search("(?<![eE])[+]", cell) for cell in cells) and (unit or len(rows) > 1):
         numbers = np.array([row.number("mileage") for row in rows])
         metres = numbers * _MILEAGES_M[unit or _unit_of_bare(path, numbers, np.array(stamps))]
         return [Plate(stamp, Mileage(size)) for stamp, size in zip(stamps, metres.tolist(), strict=True)]

@@ -15,9 +15,9 @@ Surface = Literal["ellipsoid", "geoid", "unsaid"]  # from which a height is meas
 # How each unit is spelt, in lower case and with only its letters and digits.
 SPELLINGS = {
     "s": "s|sec|secs|seconds",
-    "ms": "ms|msec|millis|milliseconds",
-    "us": "us|usec|micros|microseconds",
-    "ns": "ns|nsec|nanos|nanoseconds",
+    "ms": "ms|msec|millis|millisec|milliseconds",
+    "us": "us|usec|micros|microsec|microseconds",
+    "ns": "ns|nsec|nanos|nanosec|nanoseconds",
     "m": "m|met(?:er|re)s?",
     "cm": "cm",
     "mm": "mm",
@@ -46,6 +46,7 @@ SPELLINGS = {
     "deg/h": "degh|deghr",
 }
 _COMMON_UNITS = ("m", "cm", "mm", "ft", "s", "ms", "us", "ns", "deg", "rad")
+_LONGEST_TITLE = 300
 _ELEMENT = re.compile(r"[(\[]([\d;]+)[)\]]")  # of an array, as in gyro_rad[0]
 _NO_UNIT = re.compile(r"utc|unix|epoch|gpst?|wgs84|txt|^x8[0-9a-f]{3}$")  # the last is MicroStrain's field
 
@@ -98,7 +99,7 @@ def _parts(title: str) -> tuple[list[str], str]:
 
     A path gives a name for each of its tails, longest first: /imu/accel/x is imuaccelx, accelx or x.
     """
-    name, *bracket = re.split(r"[(\[]", _ELEMENT.sub(r"\1", title), maxsplit=1)
+    name, *bracket = re.split(r"[(\[]", _ELEMENT.sub(r"\1", title[:_LONGEST_TITLE]), maxsplit=1)
     steps = re.split(r"[/.:]", name)
     names = [plain(name), *(plain("".join(steps[start:])) for start in range(1, len(steps)))]
     return names, _NO_UNIT.sub("", plain("".join(bracket).split(",")[0]))

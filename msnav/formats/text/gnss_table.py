@@ -114,7 +114,8 @@ def _dated_clock(clocks: list[RowClock], row: Cells) -> RowClock:
     def rank(clock: RowClock) -> tuple[bool, bool, bool]:
         with suppress(ValueError, ArithmeticError):
             own = clock.gps or bool(re.search("utc|header", clock.column.name))
-            return clock.read(row) > times.DATED, bool(clock.period or clock.gps), own
+            dated, periodic = clock.read(row) > times.DATED, bool(clock.period or clock.gps)
+            return dated, periodic, own and (dated or periodic)
         return False, False, False
 
     return max(clocks, key=rank)
@@ -184,7 +185,7 @@ class _Reader:
             raise InputError(
                 f"{path}: {np.median(known[:, 0]):.10g}, {np.median(known[:, 1]):.10g} is no latitude and "
                 "longitude in degrees. Add their unit to the header: [degE7] for 1e-7 degrees, "
-                "or [ddmm] for degrees and minutes."
+                "or [ddmm] for degrees and minutes. Add the heights' too, unless it is metres."
             )
         elif unit is None and len(known) and (known < (math.pi / 2, math.pi)).all():
             log.warning(
@@ -262,5 +263,5 @@ def read_gnss_table(path: Path, drops: DropLog, near: int | None, by_hand: ByHan
         return GnssLog([])
     stamps = clock.to_utc(path, read[kept], lambda: near)
     stamps = stamps + roll_over_shift(int(stamps[len(stamps) // 2]), near)
-    shared = _shared_clock(reader, clocks, kept, stamps) if stamps[0] > times.DATED else None
+    shared = _shared_clock(reader, clocks, kept, stamps) if np.median(stamps) > times.DATED else None
     return GnssLog(fixes.epochs(path, drops, kept, stamps, sigma_m), shared)

@@ -44,7 +44,7 @@ class _Triad:
 _GYRO = _Triad(
     "angular rate",
     "g|w|gyr|gyro|gyros|gyroscope|gyrorad|scaledgyro|gyrorotation|rotationrate|angularvelocity|angularrate|"
-    "angularspeed|angvel|angrate|omega|rate|wrss",
+    "angularspeed|angvel|angrate|as|omega|rate|wrss",
     imu_checks.GYRO_UNITS,
     "(?:d|delta)(?:theta|th|ang|angle)|angleinc(?:rement)?",
     {"rad": 1.0, "deg": math.pi / 180},
@@ -88,6 +88,12 @@ def is_imu(path: Path) -> bool:
     return table.named or bool(_unnamed(table))
 
 
+def _add_up_to_gravity(values: Array, step_s: float) -> bool:
+    """Whether (n, 3) readings are a vehicle's velocity increments. Near 10 Hz those would pass for g."""
+    size = np.linalg.norm(np.median(values[:500], axis=0))
+    return bool(0 < step_s < 0.07 and abs(size / (step_s * STANDARD_GRAVITY) - 1) < 0.1)
+
+
 def _unnamed(table: Series) -> list[str]:
     """Names for time and two triples with no header. Gravity shows the accelerometer's, and increments."""
     if len(table.first) < 7 or table.titled:
@@ -97,7 +103,7 @@ def _unnamed(table: Series) -> list[str]:
     values = np.nan_to_num(rows.values).clip(-1e6, 1e6)
     sizes = np.linalg.norm(np.median(values, axis=0).reshape(2, 3), axis=1)
     step = float(np.median(np.diff(rows.times))) / SECOND if len(values) > 1 else 0.0
-    increments = 0 < step < 0.07 and abs(sizes.max() / (step * STANDARD_GRAVITY) - 1) < 0.1
+    increments = _add_up_to_gravity(values[:, :3] if sizes[0] > sizes[1] else values[:, 3:], step)
     gravity = 0.85 < sizes.max() < 1.2 or 6 < sizes.max() < 16
     if sizes.max() <= 3 * sizes.min() or not (increments or gravity or len(table.first) == 7):
         return []
@@ -110,7 +116,8 @@ def _unnamed(table: Series) -> list[str]:
 def _open(path: Path, settings: Settings, alone: bool) -> Series:
     table = Series(path, "imu", _HEADER, _names_axes if alone else _names_a_triad, settings.input.columns.imu)
     if not table.named:
-        names = _unnamed(table)
+        bare_triad = alone and len(table.first) == 4 and not table.titled
+        names = ["time", *"xyz"] if bare_triad else _unnamed(table)
         if not names:
             raise InputError(f"{path}: the columns cannot be told apart. {table.remedy}.")
         rest = ", and the rest is not read" * (len(table.first) > len(names))
@@ -121,11 +128,19 @@ def _open(path: Path, settings: Settings, alone: bool) -> Series:
     return table
 
 
+def _has_units_of_increments(header: Header) -> bool:
+    """As in gx [rad] beside ax [m/s]. One of the two alone is more likely a slip."""
+    gyro, accel = (header.triple(triad.names, triad.increment_units) for triad in (_GYRO, _ACCEL))
+    return bool(gyro and accel) and gyro[0].unit in _GYRO.increment_units and accel[0].unit == "m/s"
+
+
 def _columns(table: Series, triad: _Triad, unit: str | None, alone: bool) -> tuple[list[Column], Array, bool]:
     """A triad's columns, what turns them into SI units, and whether they are increments."""
     header = table.header
     steps = header.triple(triad.increments, triad.increment_units)
     rates = header.triple(triad.names, triad.units) or (header.triple("", triad.units) if alone else [])
+    if _has_units_of_increments(header):
+        rates, steps = [], header.triple(triad.names, triad.increment_units)
     if rates and (rates[0].by_hand or not (steps and steps[0].by_hand)):
         stated = next((column.unit for column in rates if column.unit), None)
         if unit and stated not in (None, unit):
@@ -173,11 +188,13 @@ def _read(table: Series, triads: list[_Triad], settings: Settings, drops: DropLo
     stamps[finite] = list(map(timer.stamp, stamps[finite].tolist(), rows.values[finite]))
     order = finite[times.in_order(stamps[finite], path, "imu", drops.counts)]
     stamps = stamps[order] + given.time_offset_s.nanoseconds("imu")
-    if len(stamps) < 2 or np.median(np.diff(stamps)) > _LONGEST_STEP:
+    step = float(np.median(np.diff(stamps))) if len(stamps) > 1 else SECOND
+    if step > _LONGEST_STEP:
+        unit = clock.likely_unit(table.example(columns), step)
         raise InputError(
             f"{path}: the samples seem to be more than {_LONGEST_STEP / SECOND} s apart. Name the unit of "
-            "time in the header, as in: time [ms]. Or set "
-            f"input.columns.imu: {{time_ms: {clock.column.index + 1}}}."
+            f"time in the header, as in: time [{unit}]. Or set "
+            f"input.columns.imu: {{time_{unit}: {clock.column.index + 1}}}."
         )
     values = rows.values[order, : len(columns)] * np.concatenate([scales for _, scales, _ in found])
     if summed.any():
@@ -189,6 +206,11 @@ def _read(table: Series, triads: list[_Triad], settings: Settings, drops: DropLo
         stamps = stamps - round(
             np.median(seconds) * SECOND / 2
         )  # a mean rate is that of the interval's middle
+    elif len(triads) > 1 and _add_up_to_gravity(values[:, -3:], step / SECOND):
+        raise InputError(
+            f"{path}: its acceleration is gravity times the time step. If it holds increments, name the "
+            "columns dvx, dvy, dvz, dthetax, dthetay and dthetaz. If it lacks gravity, give the raw output."
+        )
     return _Samples(stamps, values, table.header.logger, columns[0].unit in ("deg/s", "deg"))
 
 

@@ -46,6 +46,9 @@ def _pairs(path: Path) -> list[Files]:
                     own |= {rest} if file == path else set()
                     break
     whole = {rest: group for rest, group in by_rest.items() if {"gyro", "accel"} <= group.keys()}
+    if path.is_dir() and not whole:  # names may also differ in a time
+        gyros, accels = ([it[kind] for it in by_rest.values() if kind in it] for kind in ("gyro", "accel"))
+        return [Files(gyro, accel, None) for gyro in gyros for accel in accels if len(gyros + accels) == 2]
     wanted = own if not path.is_dir() else {rest for rest in whole if re.fullmatch(r"\*\.\w+", rest)} or whole
     return [Files(it["gyro"], it["accel"], it.get("gravity")) for rest, it in whole.items() if rest in wanted]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -37,6 +38,7 @@ _CALENDAR = ("year", "month", "day", "hour", "min(?:ute)?", "sec(?:ond)?s?")
 _FRACTIONS = {"nano(?:seconds?)?": 1, "mill[ie]sec(?:ond)?s?": times.UNITS["ms"]}
 _IMPLIED_UNITS = {"itow": "ms", "gms": "ms", "millis": "ms", "micros": "us", "nanos": "ns"}
 _XSENS_TICK = SECOND // 10_000
+_USUAL_STEP = SECOND // 100
 _DATE = re.compile(r"(\d{4})[-/.]?(\d\d?)[-/.]?(\d\d?)")
 
 
@@ -52,25 +54,42 @@ class RowClock:
 
     def to_utc(self, path: Path, read: Array, near: Near, gps: bool | None = None) -> Array:
         """``gps`` overrides what the header says. Times since switch-on stay as they are."""
-        gps = self.gps if gps is None else gps
+        stated, gps = gps is not None, self.gps if gps is None else gps
         period = self.period or (WEEK if gps and read.max() < 2 * WEEK else None)
         stamps = times.unwrapped(read, restart) if (restart := period or self.wraps) else read
         first = int(stamps[0])
         if period:
             if (hint := near()) is None:
                 raise InputError(
-                    f"{path} has times of the day or week, but no date. Set input.day: YYYY-MM-DD."
+                    f"{path} has times of the day or week, but no date with the year first. "
+                    "Set input.day: YYYY-MM-DD."
                 )
             stamps = stamps + (times.nearest(first, period, gps_from_utc(hint) if gps else hint) - first)
         elif gps and self.column.unit == "calendar":
             stamps = stamps - GPS_EPOCH
         elif gps and (hint := near()) and abs(first - hint) < 2 * DAY:
-            log.warning("%s: %s counts from 1970, and is taken as UTC.", path.name, quoted(self.column.title))
-            return stamps
+            if not stated:
+                log.warning(
+                    "%s: %s counts from 1970, and is taken as UTC. If it is GPS time, set "
+                    "input.time_offset_s to -18 for this sensor.",
+                    *(path.name, quoted(self.column.title)),
+                )
+                return stamps
+            stamps = stamps - GPS_EPOCH
         if gps:
             log.info("%s: times are GPS time, and are converted to UTC.", path.name)
             stamps = np.array([utc_from_gps(stamp) for stamp in stamps.clip(0, times.LATEST_STAMP).tolist()])
         return stamps
+
+    def likely_unit(self, row: Cells, step: float) -> str:
+        """The unit in which the column would advance as an IMU's does, where it now does by ``step``."""
+        before, after = row[: self.column.index], row[self.column.index + 1 :]
+        with suppress(ValueError, ArithmeticError):
+            tick = self.read([*before, "1", *after]) - self.read([*before, "0", *after])
+            return min(
+                times.UNITS, key=lambda unit: abs(math.log(step * times.UNITS[unit] / tick / _USUAL_STEP))
+            )
+        return "ms"
 
 
 def _day(cell: str) -> int:
@@ -102,6 +121,11 @@ class _Finder:
         topics = [_shared_steps(column.title, self._anchor.title) for column in found]
         return [column for column, shared in zip(found, topics, strict=True) if shared == max(topics)]
 
+    def _whole(self, pattern: str) -> list[Column]:
+        """Without a stamp's nanoseconds, where its seconds are there too."""
+        found, nanos = self._all(pattern), {column.index for column in self._all(_NANOSECONDS)}
+        return [column for column in found if column.index not in nanos] or found
+
     def _plain(self, column: Column) -> RowClock:
         index, example = column.index, self._row[column.index].strip()
         title = (column.name + ("" if column.by_hand else column.title.rpartition("/")[2])).lower()
@@ -130,11 +154,9 @@ class _Finder:
             Column(column.index, column.title, column.name, "calendar", column.by_hand), read, gps
         )
 
-    def _with_nanoseconds(self, pattern: str) -> Iterator[RowClock]:
-        for column in self._all(pattern)[:1]:
-            whole = self._plain(column)
-            nanos = self._all(_NANOSECONDS)
-            yield whole if not nanos else _sum(whole, nanos[0], 1, whole.gps)
+    def _with_nanoseconds(self, column: Column) -> RowClock:
+        whole, nanos = self._plain(column), self._all(_NANOSECONDS)
+        return _sum(whole, nanos[0], 1, whole.gps) if nanos and nanos[0].index != column.index else whole
 
     def _by_week(self) -> Iterator[RowClock]:
         for week in self._all("(?:gps|gnss)?week(?:number|no)?|gwk|wn")[:1]:
@@ -163,16 +185,20 @@ class _Finder:
                 if read(self._row) > GPS_EPOCH + WEEK:  # a receiver that has had no fix writes 1970 or zeros
                     yield self._dated(found[-1][0], read, "gps" in found[-1][0].name)
 
+    def loosely_named(self) -> Iterator[RowClock]:
+        """The only column with a time in its name, such as host_time."""
+        if len(found := self._all(".*time(?:stamp)?|date")) == 1:
+            yield self._plain(found[0])
+
     def clocks(self) -> Iterator[RowClock]:
         """A message's stamp is the sensor's time, and a plain time beside it the recorder's."""
-        yield from self._with_nanoseconds(f"{_STAMP}(?:secs?)?")
+        yield from map(self._with_nanoseconds, self._whole(f"{_STAMP}(?:secs?)?")[:1])
         yield from self._by_week()
-        for column in self._all(_TIME):
-            nanos = self._all(_NANOSECONDS) if re.search("secs?$", column.title.lower()) else []
-            clock = self._plain(column)
-            yield _sum(clock, nanos[0], 1, clock.gps) if nanos else clock
+        seconds = {column.index for column in self._all(_SECONDS)}
+        for column in self._whole(_TIME):  # nanoseconds go with the column of seconds, if there is one
+            yield self._with_nanoseconds(column) if seconds <= {column.index} else self._plain(column)
         yield from self._by_calendar()
-        yield from self._with_nanoseconds(f"{_SCALE}?t|{_SECONDS}")
+        yield from map(self._with_nanoseconds, (self._whole(_SECONDS) or self._all(f"{_SCALE}?t"))[:1])
         for column in self._all("sampletimefine"):
             tick = times.UNITS.get(column.unit or "", _XSENS_TICK)
             yield RowClock(column, _counter(column.index, tick), wraps=2**32 * tick)
@@ -189,10 +215,11 @@ def _sum(clock: RowClock, column: Column, tick: int, gps: bool) -> RowClock:
 
 def find_clocks(path: Path, header: Header, row: Cells, anchor: Column) -> list[RowClock]:
     """The best first, and only those named by hand if there are any. ``anchor`` is a column of readings."""
+    finder = _Finder(path, header, row, anchor)
     clocks: list[RowClock] = []
     try:
-        clocks.extend(_Finder(path, header, row, anchor).clocks())
+        clocks.extend(finder.clocks())
     except InputError:
         if not clocks:
             raise
-    return [clock for clock in clocks if clock.column.by_hand] or clocks
+    return [clock for clock in clocks if clock.column.by_hand] or clocks or list(finder.loosely_named())

@@ -27,7 +27,8 @@ _FEWEST_NUMBERS = 3  # in a row, so that a title with a date in it is not taken 
 _NUMBER = re.compile(r"[-+\u2212]?(\d+(\.\d*|,\d+)?|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
 _FIGURES = re.compile(r"[-+.]?\d[\d\s:/.,+TZeE-]*")  # a number, a date or a time
 _ANGLE = re.compile(
-    r"([-+\u2212NSEW]?)\s*([\d.,]+)(?:[^\w.,]+([\d.,]+))?(?:[^\w.,]+([\d.,]+))?[^\w.,]*([NSEW]?)", re.ASCII
+    r"([-+\u2212NSEW]?)\s*([\d.,]+)(?:[^\w.,]+([\d.,]+))?(?:[^\w.,]+([\d.,]+))?[^\w.,\u2212-]*([NSEW]?)",
+    re.ASCII,
 )
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-nan(ind)"}
 
@@ -60,7 +61,7 @@ def _as_row(line: str) -> tuple[str | None, list[str]] | None:
 
 
 def _mark_in(line: str) -> str | None:
-    return next((mark for mark in ";\t|," if mark in re.sub(r"[(\[][^)\]]*[)\]]", "", line)), None)
+    return next((mark for mark in ";\t|," if mark in re.sub(r"[(\[][^)\]]{0,80}[)\]]", "", line)), None)
 
 
 def _as_row_under(line: str, heading: str) -> tuple[str | None, list[str]] | None:

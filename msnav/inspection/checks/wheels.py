@@ -117,14 +117,19 @@ def check(recording: Recording, sample: Sample) -> Outcome | None:
     if not len(sample.wheels):
         return None
     settings, imu = recording.settings, Strapdown.of(sample, STEP_S)
+    in_file = "odometer" in recording.files
     origin, scaled = (
-        f"The wheel twist on {topic_name(settings, 'wheel_odometry')}",
+        "The wheel file's speed"
+        if in_file
+        else f"The wheel twist on {topic_name(settings, 'wheel_odometry')}",
         settings.input.wheel_speed_scale,
     )
     travel = travel_of(sample, sample.wheels)
     if cause := _against_poses(sample):
         return Outcome(SUBJECT, "mistake", f"{origin} {cause}.", {"input.wheel_speed_from": "pose"})
     if travel and (found := _against_fixes(sample, imu, travel, scaled)):
+        if in_file and found[1] == _WITHOUT:  # no setting turns a file off
+            return Outcome(SUBJECT, "mistake", f"{origin} {found[0]}.", unusable="odometer")
         return Outcome(SUBJECT, "mistake", f"{origin} {found[0]}.", found[1])
     factor = _against_accelerometer(recording, sample, imu)
     if factor and factor < 0:

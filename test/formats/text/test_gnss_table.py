@@ -150,6 +150,24 @@ def test_an_imu_that_counts_seconds_of_the_week_is_dated_with_the_fixes(tmp_path
     assert of_kind(recording, ImuSample)[0].stamp == T0 - 10**9
 
 
+def test_ardupilot_s_fixes_date_its_imu_and_give_a_velocity(tmp_path):
+    (tmp_path / "GPS.csv").write_text(f"{ARDUPILOT}\n5000000,0,3,{TOW}000,{WEEK},9,1,{PLACE},2,90,0.5")
+    rows = "".join(f"\n{4_900_000 + 10_000 * i},0,0,0,0,0,-9.8" for i in range(20))
+    (tmp_path / "IMU.csv").write_text("TimeUS,GyrX,GyrY,GyrZ,AccX,AccY,AccZ" + rows)
+    recording = open_recording(None, imu=tmp_path / "IMU.csv", gnss=tmp_path / "GPS.csv")
+    assert recording.span[0] == T0 - 100 * MS
+    np.testing.assert_allclose(of_kind(recording, GnssVelocity)[0].velocity, (2, 0, -0.5), atol=1e-12)
+
+
+def test_px4_s_fixes_with_no_utc_keep_the_time_since_switch_on(tmp_path):
+    assert read(tmp_path, SAVED["PX4"].replace(str(T0 // 1000), "0"))[0].stamp == 5 * 10**9
+
+
+def test_a_minus_behind_an_angle_is_not_passed_over(tmp_path):
+    with pytest.raises(InputError, match="25-' is not a number"):
+        read(tmp_path, "time,lat,lon,h\n1700000000,48.5,11.25-,500")
+
+
 def test_a_real_px4_pair_needs_no_config_and_agrees_with_its_rtklib_form(data):
     folder = data / "platforms/as_logged"
     files = {"imu": folder / "px4_sensor_combined.csv", "gnss": folder / "px4_vehicle_gps_position.csv"}

@@ -91,6 +91,14 @@ SAVED = {
         (*FORCE * FRD / 9.80665, *RATE * FRD, ""),
         lambda i: "{},{}.{:02d}".format(*divmod(GPS_S, 604800), i),
     ),
+    "nanoseconds first": table(
+        "/imu/header/stamp/nanosec,/imu/header/stamp/sec,ax,ay,az,gx,gy,gz",
+        time=lambda i: f"{i * 10 * MS}.0,{T0 // 10**9}.0",
+    ),
+    "a time beside its parts": table(
+        "time,sec,nsec,ax,ay,az,gx,gy,gz", time=lambda i: f"1700000000.{i:02d},1700000000,{i * 10 * MS}"
+    ),
+    "a time of any name": table("host_time,ax,ay,az,gx,gy,gz"),
     "unnamed columns on the right": table(values=(*FORCE, *RATE, 21.5, 0)),
     "no header and more columns": table("", (*FORCE, *RATE, 0.2, 0.1, 0.4, 21.5)),
     "no header": table("", (*RATE, *FORCE), lambda i: str(T0 // MS + i * 10)),
@@ -139,6 +147,11 @@ SINCE_BOOT = {
         (*FORCE / 100, 1, *RATE / 200),
         lambda i: str(50_050 + 100 * i),
     ),
+    "increments by their units": table(
+        HEADER.replace("/s^2", "/s").replace("rad/s", "rad"),
+        (*FORCE / 100, *RATE / 100),
+        lambda i: f"5.{i:02d}5",
+    ),
     "KF-GINS": table("", (*RATE * FRD / 100, *FORCE * FRD / 100), lambda i: f"5.{i:02d}5").replace(",", " "),
 }
 
@@ -168,6 +181,14 @@ def test_a_phone_s_two_files_are_joined_at_one_set_of_stamps(tmp_path, given):
     assert_clean(samples)
 
 
+def test_a_folder_s_two_bare_files_are_joined_but_not_across_a_gap(tmp_path):
+    (tmp_path / "gyro_1.txt").write_text(table("", RATE, count=40))
+    (tmp_path / "acc_2.txt").write_text(table("", FORCE) + "1700000000.5,0,0,9.8")
+    recording = open_recording(None, imu=tmp_path)
+    assert_clean(list(recording.measurements()))
+    assert recording.counts == {"imu.unpaired": 20}
+
+
 def test_the_header_that_is_advised_is_read_and_so_are_columns_named_by_hand(tmp_path):
     text = table("Zeit,B1,B2,B3,D1 (deg/s),D2 (deg/s),D3 (deg/s)", IN_DEVICE_UNITS)
     with pytest.raises(InputError, match=r"input\.columns\.imu") as error:
@@ -190,10 +211,11 @@ def test_the_header_that_is_advised_is_read_and_so_are_columns_named_by_hand(tmp
     "text",
     [
         table("t,ax,ay,az,gx,gy,gz", time=lambda i: str(5000 + 10 * i)),
-        table("", time=lambda i: str(5000 + 10 * i)),
+        table("", time=lambda i: str(5_000_000_000 + 10 * MS * i)),
+        table("SampleTimeFine,ax,ay,az,gx,gy,gz", time=lambda i: str(5_000_000 + 10_000 * i)),
     ],
 )
-def test_the_setting_that_is_advised_for_milliseconds_works(tmp_path, text):
+def test_the_setting_that_is_advised_for_a_finer_unit_of_time_works(tmp_path, text):
     with pytest.raises(InputError) as error:
         read(tmp_path, text)
     names = yaml.safe_load(re.search(r"input.columns.imu: (\{.*\})", str(error.value))[1])
@@ -229,6 +251,8 @@ def test_axes_name_where_each_sensor_axis_points(tmp_path):
 
 def test_gps_time_is_converted_and_seconds_of_week_need_a_day(tmp_path):
     assert_clean(read(tmp_path, table(time=lambda i: f"{GPS_S}.{i:02d}"), imu_time_scale="gps")[0])
+    from_1970 = table(time=lambda i: f"{T0 // 10**9 + 18}.{i:02d}")
+    assert_clean(read(tmp_path, from_1970, imu_time_scale="gps", day="2023-11-14")[0])
     of_week = table(time=lambda i: f"{GPS_S % 604800}.{i:02d}")
     assert_clean(read(tmp_path, of_week, imu_time_scale="gps", day="2023-11-14")[0])
     with pytest.raises(InputError, match=r"input\.day"):
@@ -260,6 +284,7 @@ BARE = "t,ax,ay,az,gx,gy,gz"
         (table(BARE, (0, 0, 9.8, 0, 0, 15.0)), "input.imu_gyro_unit: deg/s"),
         (table(BARE, (0, 0, 9.8, 0.4, -0.7, 0.1)), "input.imu_gyro_unit: deg/s"),
         (table(BARE, (0.02, 0.01, 0.03, 0, 0, 0)), "Gravity seems to have been removed"),
+        (table(BARE, (0, 0, 0.098, 0, 0, 0)), "name the columns dvx"),
         (table(BARE, (0, 0, -9.8, 0, 0, 0)), "NED axes or is upside down. Set input.imu_axes"),
         (table(BARE, (0, 0, 981, 0, 0, 0)), "input.imu_accel_unit"),
         (table(HEADER.replace("rad/s", "rpm")), "unit of column 'gx"),
