@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from msnav.calibration.path import SensorPath
 from msnav.core.measurements import ImuSample, OdometryUpdate, Scan, SlamPose, StereoPair
+from msnav.core.notes import silenced
 from msnav.core.schema import Extrinsic
 from msnav.geometry.pose import Pose
 from msnav.geometry.timescales import SECOND
@@ -68,11 +68,11 @@ class ScanTracker:
         self._updates: list[OdometryUpdate] = []
 
     def push(self, measurement: Scan | ImuSample) -> None:
-        with _silenced(logging.getLogger("msnav.lidar")):
+        with silenced(logging.getLogger("msnav.lidar")):
             self._updates += self._odometry.push(measurement)
 
     def path(self, zero: int) -> SensorPath:
-        with _silenced(logging.getLogger("msnav.lidar")):
+        with silenced(logging.getLogger("msnav.lidar")):
             self._updates += self._odometry.flush()
         return SensorPath.of_odometry(self._updates, zero, self._mounting)
 
@@ -89,12 +89,3 @@ def track_with_imu(
         fed = max(fed, due)
         tracker.push(replace(scan, stamp=scan.stamp + shift))
     return tracker.path(zero + shift)
-
-
-@contextmanager
-def _silenced(logger: logging.Logger) -> Iterator[None]:
-    before, logger.disabled = logger.disabled, True
-    try:
-        yield
-    finally:
-        logger.disabled = before

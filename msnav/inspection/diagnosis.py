@@ -16,7 +16,7 @@ from msnav.formats.config import read_layer
 from msnav.formats.recording import Recording, open_recording
 from msnav.formats.topics import named_sensors, sensor_list
 from msnav.inspection import unused
-from msnav.inspection.checks import clocks, gnss_velocity, imu_signs, lever_arm, mounting, wheels
+from msnav.inspection.checks import clocks, gnss_velocity, imu_signs, lever_arm, mounting, vehicle, wheels
 from msnav.inspection.checks.outcome import Outcome, advice, as_text
 from msnav.inspection.sample import Sample, take_sample
 
@@ -31,6 +31,7 @@ _CHECKS: tuple[Check, ...] = (
     clocks.check_wheels,
     gnss_velocity.check,
     wheels.check,
+    vehicle.check,
     lever_arm.check,
     partial(mounting.check, sensor="lidar"),
     partial(mounting.check, sensor="stereo"),
@@ -49,10 +50,10 @@ class Opener:
     files: dict[str, Any] = field(default_factory=dict)
 
     def __call__(self, layer: Layer, sensors: Iterable[str] | None = None) -> Recording:
-        asked = sensors or self.sensors
-        if asked is not None and _stated(layer, "input.topics.wheel_odometry") == "":
-            asked = named_sensors(asked, "--sensors") - {"odometer"}
-        return open_recording(self.input, self.config, asked, **self.files, layer=layer)
+        asked, topic = self.sensors, _stated(layer, "input.topics.wheel_odometry")
+        if asked is not None and topic is not None:  # a remedy has turned the wheels off, or on
+            asked = named_sensors(asked, "--sensors") - {"odometer"} | ({"odometer"} if topic else set())
+        return open_recording(self.input, self.config, sensors or asked, **self.files, layer=layer)
 
 
 @dataclass
@@ -119,7 +120,7 @@ def _stated(layer: Any, key: str) -> Any:
 def _mended(mistake: Outcome, stated: Layer) -> str:
     overridden = {key: value for key in mistake.remedy if (value := _stated(stated, key)) is not None}
     instead = f", in place of the config's {as_text(overridden)}" if overridden else ""
-    left_out = any(value in ("", "none") for value in mistake.remedy.values())
+    left_out = all(value in ("", "none") for value in mistake.remedy.values())
     action = "It is left out, with" if left_out else "This run uses"
     return f"{mistake.why} {action} {as_text(mistake.remedy)}{instead}."
 

@@ -29,11 +29,8 @@ _ENOUGH_TURNS = 6  # blocks with a turn, after which reading stops
 _LONGEST_SEARCH = 1800 * SECOND
 _TURN_RAD_S = 0.08  # the change of rate within a block that counts as a whole turn
 _FARTHEST_S = 3600.0  # a stamp this far from the sample is a wild one
-_LEAST_STEP = {  # messages that come faster are skipped unread
-    "gnss_fix": 0.18 * SECOND,
-    "gnss_velocity": 0.18 * SECOND,
-    "wheel_odometry": 0.09 * SECOND,
-}
+_THINNED = ("gnss_fix", "gnss_velocity", "wheel_odometry")
+_LEAST_STEP = 0.18 * SECOND  # of those, messages that come faster are skipped unread
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +112,7 @@ def _from_bag(source: BagSource) -> Iterator[ImuSample | _Row]:
     decoder = Decoder(source.settings, drops)
     by_pose = Decoder(updated(source.settings, {"input": {"wheel_speed_from": "pose"}}), drops)
     decoder.imu_watch = None
-    roles = {topic: role for role, topic in source.roles.items() if role == "imu" or role in _LEAST_STEP}
+    roles = {topic: role for role, topic in source.roles.items() if role == "imu" or role in _THINNED}
     due: dict[str, float] = defaultdict(float)
     for time, topic, data in bag.messages(roles):
         role, channel = roles[topic], bag.topics[topic]
@@ -124,7 +121,7 @@ def _from_bag(source: BagSource) -> Iterator[ImuSample | _Row]:
             if sample := decoder.imu_values(stamp, raw[:3], raw[4:7], imu_verdict(raw[3], raw[7])):
                 yield sample
         elif time >= due[role] and (message := deserialize(bag.plain(data), channel.type, channel.encoding)):
-            due[role], item = time + _LEAST_STEP.get(role, 0), decoder.decode(role, message)
+            due[role], item = time + _LEAST_STEP * (role in _THINNED), decoder.decode(role, message)
             if found := item if isinstance(item, ImuSample) else _row(item):
                 yield found
             if isinstance(item, WheelSpeed):

@@ -77,7 +77,7 @@ def replay(
         "bag": str(bag.resolve()),
         "config": str(config.resolve()) if config else "",
         **{name: str(path.resolve()) for name, path in playback.files.items()},
-        "sensors": sensor_list(recording.sensors),
+        "sensors": playback.sensors,
         "rate": checked_rate(rate),
         "loop": loop,
         "wait_for": ",".join(member.name for member in members),

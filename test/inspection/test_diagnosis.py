@@ -102,7 +102,6 @@ def test_the_clock_that_the_others_contradict_is_moved(tmp_path, late, sensor, o
     [
         (lambda v: v[:, [1, 0, 2]] * [1, 1, -1], {"input.gnss_velocity_axes": "ned"}),
         (lambda v: v * 100, {"input.gnss_velocity_scale": 0.01}),
-        (lambda v: np.outer(np.linalg.norm(v, axis=1), [1, 0, 0]), {"input.topics.gnss_velocity": ""}),
         (lambda v: Rotation.from_euler("z", 40, degrees=True).apply(v), {"input.topics.gnss_velocity": ""}),
         (np.abs, {"input.topics.gnss_velocity": ""}),
         (np.zeros_like, {"input.topics.gnss_velocity": ""}),
@@ -114,6 +113,17 @@ def test_a_gnss_velocity_is_used_rightly_or_not_at_all(tmp_path, alter, remedy):
     assert remedies(found) == [remedy]
     used = np.reshape([each.velocity for each in of_kind(found.recording, GnssVelocity)], (-1, 3))
     np.testing.assert_allclose(used, drive.velocity[::50] if all(remedy.values()) else used[:0], atol=0.15)
+
+
+@pytest.mark.parametrize("sensors", [None, "gnss"])
+def test_a_gnss_velocity_in_the_vehicles_axes_serves_as_a_wheel_speed(tmp_path, sensors):
+    drive = Drive()
+    bag = drive.imu().fixes().gnss_velocity(drive.attitude.inv().apply).bag(tmp_path)
+    recording = open_mended(bag, sensors=sensors)
+    assert not of_kind(recording, GnssVelocity)
+    np.testing.assert_allclose(
+        [each.speed for each in of_kind(recording, WheelSpeed)], drive.speed[::50], atol=0.15
+    )
 
 
 @pytest.mark.parametrize(
@@ -168,6 +178,16 @@ def test_wheels_that_stand_are_believed_while_the_fixes_wander(tmp_path):
 def test_a_wrong_lever_arm_shows_in_the_turns(tmp_path, stated, mended):
     found = diagnosed(tmp_path, Drive().imu().fixes(0.02, (0.7, 0, 0.4)), gnss={"lever_arm_m": stated})
     assert remedies(found) == [{"gnss.lever_arm_m": mended}]
+
+
+@pytest.mark.parametrize(
+    ("yaw", "wheels", "wrong"), [(90, False, True), (180, True, True), (180, False, False)]
+)
+def test_bends_show_that_the_imu_is_turned_on_the_vehicle(tmp_path, yaw, wheels, wrong):
+    drive = Drive().imu().wheels() if wheels else Drive().imu().fixes()
+    found = diagnosed(tmp_path, drive, vehicle={"body_from_vehicle": {"rpy_deg": [0, 0, yaw]}})
+    assert len(found.mistakes) == wrong
+    assert found.recording.settings.vehicle.body_from_vehicle.rpy_deg == (0, 0, 0 if wrong else yaw)
 
 
 @pytest.mark.parametrize("rpy_deg", [(0, 0, 180), (180, 0, 90), (-90, 0, -90)])

@@ -14,6 +14,7 @@ import logging
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -38,6 +39,7 @@ _NAMES = {"lidar": "the LiDAR", "stereo": "the camera"}
 _CALIBRATE = "`msnav calibrate` finds the mounting precisely."
 _STEP_S, _SPAN_S = 0.02, 4.0
 _LEAST_POSES, _USUAL_POSES, _MOST_RATE_HZ = 12, 24, 12.0
+_MOST_TRIES = 3
 _LEAST_TURN = math.radians(3.0)  # RMS about the mean attitude
 _LEAST_SHAPE_M = 0.025  # RMS about a parabola
 _SURE = np.array([0.3] * 3 + [math.radians(5.0)] * 3)  # the largest sigmas of a step's rates
@@ -57,17 +59,18 @@ def _turns_about_mean(attitudes: Array) -> Array:
     return 0.5 * np.sum(np.var(attitudes, axis=-3), axis=(-1, -2))
 
 
-def _liveliest(imu: Strapdown) -> float | None:
-    """The start of the span that shows most, if any shows something."""
+def _telling_spans(imu: Strapdown) -> Iterator[float]:
+    """The starts of the spans that show most. Of those that show enough, the gentler are easier to track."""
     index = windows(imu.times[::10], _SPAN_S, 8, overlap=8) * 10
     index = index[imu.covers(imu.times[index[:, 0]], imu.times[index[:, -1]])]
-    attitudes = imu.attitudes(np.eye(3)[None])
-    shapes = np.mean(_less_parabola(imu.times[index], imu.track(attitudes)[index, 0]) ** 2, axis=1).sum(
-        axis=1
-    )
-    shapes, turns = shapes / _LEAST_SHAPE_M**2, _turns_about_mean(attitudes[index, 0]) / _LEAST_TURN**2
-    scores = np.where(np.maximum(shapes, turns) > 1, (1 + shapes) * np.minimum(1 + turns, 5), 0)
-    return float(imu.times[index[scores.argmax(), 0]]) if scores.any() else None
+    attitudes, starts = imu.attitudes(np.eye(3)[None]), imu.times[index[:, 0]]
+    shapes = _power(_less_parabola(imu.times[index], imu.track(attitudes)[index, 0])) / _LEAST_SHAPE_M**2
+    turns = _turns_about_mean(attitudes[index, 0]) / _LEAST_TURN**2
+    scores = np.minimum(1 + shapes, 20) * np.minimum(1 + turns, 5) / (1 + turns / 100)
+    scores *= np.maximum(shapes, turns) > 1
+    while scores.any():
+        yield (start := starts[scores.argmax()])
+        scores[np.abs(starts - start) < 2 * _SPAN_S] = 0
 
 
 def _thinned(recording: Recording, sensor: Source, start: int) -> Iterator[Scan | SlamPose]:
@@ -192,11 +195,12 @@ def check(recording: Recording, sample: Sample, sensor: Source) -> Outcome | Non
     subject, imu = f"{_NAMES[sensor]}'s mounting and clock", Strapdown.of(sample, _STEP_S)
     if sensor in recording.source.calibrated and sensor not in recording.files:
         return Outcome(subject, "untested", "the data set's own calibration is taken on trust")
-    if (start := _liveliest(imu)) is None:
+    if not (starts := list(islice(_telling_spans(imu), _MOST_TRIES))):
         return Outcome(subject, "untested", "the motion is too even")
-    poses = _own_poses(recording, sensor, sample.middle + round(start * SECOND))
+    tries = (_own_poses(recording, sensor, sample.middle + round(start * SECOND)) for start in starts)
+    poses = next((poses for poses in tries if len(poses) >= _LEAST_POSES), [])
     times = np.array([pose.stamp - sample.middle for pose in poses]) / SECOND
-    if len(poses) < _LEAST_POSES or not imu.covers(times[0], times[-1]):
+    if not poses or not imu.covers(times[0], times[-1]):
         return Outcome(
             subject, "untested", "it gives no ready poses, and no scans that can be followed alone"
         )

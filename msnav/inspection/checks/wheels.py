@@ -132,20 +132,17 @@ def check(recording: Recording, sample: Sample) -> Outcome | None:
             return Outcome(SUBJECT, "mistake", f"{origin} {found[0]}.", unusable="odometer")
         return Outcome(SUBJECT, "mistake", f"{origin} {found[0]}.", found[1])
     factor = _against_accelerometer(recording, sample, imu)
-    if factor and factor < 0:
-        why = f"{origin} falls as the accelerometer shows the vehicle gaining speed"
-        if np.mean(sample.wheels.values[:, 0]) < 0:
-            return Outcome(
-                SUBJECT, "mistake", f"{why}: its sign is wrong.", {"input.wheel_speed_scale": -scaled}
-            )
-        advice = "Turn the yaw of vehicle.body_from_vehicle, or of the IMU's transform, by 180 degrees."
-        return Outcome(SUBJECT, "mistake", f"{why}: the IMU faces the other way than stated. {advice}")
+    if (
+        factor and factor < 0 and np.mean(sample.wheels.values[:, 0]) < 0
+    ):  # else it is the IMU that faces back
+        why = f"{origin} falls as the accelerometer shows the vehicle gaining speed: its sign is wrong."
+        return Outcome(SUBJECT, "mistake", why, {"input.wheel_speed_scale": -scaled})
     if travel:
         if misfit(np.abs(_steered(imu, sample.wheels, travel)), np.abs(travel.level)) < GOOD:
             return Outcome(SUBJECT, "passed")
         return Outcome(SUBJECT, "untested", "it and the fixes disagree, in none of the usual ways")
-    if factor and abs(np.log(factor)) > 3 * _SAME_SCALE:
-        exact, words = speed_unit(factor * abs(scaled))
+    if factor and abs(np.log(abs(factor))) > 3 * _SAME_SCALE:
+        exact, words = speed_unit(abs(factor * scaled))
         remedy = {"input.wheel_speed_scale": float(np.sign(scaled) * exact)}
         return Outcome(SUBJECT, "mistake", f"{origin} {words}, as the accelerometer shows.", remedy)
     why = NO_TRAVEL if len(sample.fixes) else "there are no fixes, and too few changes of speed"

@@ -26,6 +26,7 @@ class Playback:
     topics: dict[str, tuple[str, str]]  # role, or "tf_static" -> topic and type
     messages: Callable[[], Iterator[Played]]  # from the start, each time it is called
     files: dict[str, Path]  # the imu, gnss and wheels files that were given
+    sensors: str  # as they were asked for, so that the player opens and mends the recording alike
 
 
 def _as_recorded(source: BagSource, topics: dict[str, tuple[str, str]]) -> Iterator[Played]:
@@ -83,6 +84,8 @@ def open_playback(
             for role, name in source.roles.items()
             if role != "reference"
         }
-        return Playback(recording, recording.settings, topics, partial(_as_recorded, source, topics), files)
+        messages = partial(_as_recorded, source, topics)
+        return Playback(recording, recording.settings, topics, messages, files, sensors or "")
     topics |= {role: (ROLES[role].default, ROLES[role].types[0]) for role in _roles(recording)}
-    return Playback(recording, recording.plain_settings, topics, partial(_encoded, recording, topics), files)
+    messages = partial(_encoded, recording, topics)
+    return Playback(recording, recording.plain_settings, topics, messages, files, sensors or "")
