@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -131,9 +131,9 @@ def _from_bag(source: BagSource) -> Iterator[ImuSample | _Row]:
 
 
 def _read(recording: Recording) -> Iterator[ImuSample | _Row]:
-    source, light = recording.source, ("imu", "gnss")
-    streams = [stream.read() for sensor, stream in recording.files.items() if sensor in (*light, "odometer")]
-    streams += [_from_bag(source)] if isinstance(source, BagSource) else map(source.excerpt, light)  # type: ignore[list-item]
+    source, light = recording.source, ("imu", "gnss", "odometer")
+    streams: list[Any] = [stream.read() for sensor, stream in recording.files.items() if sensor in light]
+    streams += [_from_bag(source)] if isinstance(source, BagSource) else map(source.excerpt, light)
     for item in merged(streams):
         if found := item if isinstance(item, ImuSample | _Row) else _row(item):
             yield found

@@ -5,7 +5,7 @@ import made_inputs as made
 import numpy as np
 import pytest
 import yaml
-from made_drives import STRAIGHT, Drive
+from made_drives import STRAIGHT, TOWN, Drive
 from made_inputs import of_kind
 from scipy.spatial.transform import Rotation
 
@@ -163,6 +163,31 @@ def test_a_wheel_file_is_used_rightly_or_not_at_all(tmp_path, alter, kept):
     np.savetxt(tmp_path / "wheels.csv", rows, "%.4f", ",", header="time,speed")
     used = of_kind(open_mended(drive.imu().fixes().bag(tmp_path), wheels=tmp_path / "wheels.csv"), WheelSpeed)
     np.testing.assert_allclose([each.speed for each in used], drive.speed[::10] if kept else [], atol=0.05)
+
+
+def test_with_no_fixes_the_accelerometer_shows_a_wheel_files_clock_and_unit(tmp_path):
+    drive, file = Drive().imu(), tmp_path / "wheels.csv"
+    rows = np.column_stack([made.T0 / 1e9 + 3 + drive.t, 3.6 * drive.speed])[::10]
+    np.savetxt(file, rows, "%.3f", ",", header="time,speed", comments="")
+    assert remedies(diagnosed(tmp_path, drive, {"wheels": file})) == [
+        {"input.time_offset_s.odometer": pytest.approx(-3, abs=0.1)},
+        {"input.wheel_speed_scale": 0.277778},
+    ]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_short_and_broken_recordings_raise_no_alarm_and_no_error(tmp_path, seed):
+    """Each sensor starts and ends anywhere, and has gaps."""
+    rng = np.random.default_rng(seed)
+    drive = Drive(TOWN[: rng.integers(1, 6)], seed=seed).imu().fixes(0.05).gnss_velocity().wheels().poses()
+    kept = []
+    for topic in sorted({entry[0] for entry in drive.entries}):
+        entries = [entry for entry in drive.entries if entry[0] == topic]
+        count = len(entries) if topic == "/imu" else rng.choice([1, 2, 5, len(entries)])
+        gap = rng.integers(count) + 1
+        kept += entries[:gap] + entries[gap + rng.integers(count) // 3 : count]
+    drive.entries = kept
+    assert not diagnosed(tmp_path, drive, lidar=MOUNT, vehicle={"body_from_vehicle": {}}).mistakes
 
 
 def test_wheels_that_stand_are_believed_while_the_fixes_wander(tmp_path):

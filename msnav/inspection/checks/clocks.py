@@ -11,6 +11,7 @@ from msnav.inspection.checks.agreement import Comparison, against_fixes, reading
 from msnav.inspection.checks.imu_signs import STEP_S
 from msnav.inspection.checks.outcome import Outcome, clock_offset
 from msnav.inspection.checks.strapdown import Strapdown
+from msnav.inspection.checks.wheels import speed_changes, speed_fit
 from msnav.inspection.sample import Sample
 
 GNSS, WHEELS = "the GNSS's clock", "the wheels' clock"
@@ -45,8 +46,8 @@ def offset_outcome(subject: str, recording: Recording, sensor: str, name: str, s
     return Outcome(subject, "mistake", f"{why} the IMU's clock.{cause}", remedy)
 
 
-def _wheel_offset(sample: Sample, imu: Strapdown) -> float | None:
-    """By their yaw rate. Its scale is fitted, because skid steering and a wrong track width change it."""
+def _by_yaw_rate(sample: Sample, imu: Strapdown, usual: list[float]) -> float | None:
+    """Its scale is fitted, because skid steering and a wrong track width change it."""
     if not len(sample.wheel_yaw_rates):
         return None
     edges = np.arange(sample.wheel_yaw_rates.times[0], sample.wheel_yaw_rates.times[-1], 0.5)
@@ -62,7 +63,14 @@ def _wheel_offset(sample: Sample, imu: Strapdown) -> float | None:
         )
         return np.where(enough, 1 - np.sum(rates * own, axis=1) ** 2 / np.maximum(power, 1e-30), np.inf)
 
-    return clock_offset(misfits, _LEAST_WHEEL_OFFSET_S) if len(edges) > 10 else None
+    return clock_offset(misfits, _LEAST_WHEEL_OFFSET_S, usual) if len(edges) > 10 else None
+
+
+def _wheel_offset(sample: Sample, imu: Strapdown, recording: Recording) -> float | None:
+    usual = [*leaps(recording)]
+    if (shift := _by_yaw_rate(sample, imu, usual)) is not None or not len(sample.wheels):
+        return shift
+    return clock_offset(lambda s: speed_fit(*speed_changes(sample, imu, s))[1], _LEAST_WHEEL_OFFSET_S, usual)
 
 
 def check_gnss(recording: Recording, sample: Sample) -> Outcome | None:
@@ -82,16 +90,16 @@ def check_gnss(recording: Recording, sample: Sample) -> Outcome | None:
         return Outcome(GNSS, "untested", _NO_MOTION) if shift is None else Outcome(GNSS, "passed")
     # The IMU is the one to move if the wheels side with the fixes, or if it alone is ahead by whole seconds.
     alone = recording.sensors == {"imu", "gnss"} and shift > 10
-    odd = alone or abs((_wheel_offset(sample, imu) or 0.0) - shift) < 0.3 * abs(shift)
+    odd = alone or abs((_wheel_offset(sample, imu, recording) or 0.0) - shift) < 0.3 * abs(shift)
     return offset_outcome(GNSS, recording, "imu" if odd else "gnss", "the fixes", shift)
 
 
 def check_wheels(recording: Recording, sample: Sample) -> Outcome | None:
     if not len(sample.wheels):
         return None
-    shift = _wheel_offset(sample, Strapdown.of(sample, STEP_S))
+    shift = _wheel_offset(sample, Strapdown.of(sample, STEP_S), recording)
     if shift is None:
-        return Outcome(WHEELS, "untested", "their yaw rate shows too few turns")
+        return Outcome(WHEELS, "untested", _NO_MOTION)
     return (
         offset_outcome(WHEELS, recording, "odometer", "the wheels", shift)
         if shift

@@ -19,7 +19,7 @@ _WITHOUT: dict[str, object] = {"input.topics.wheel_odometry": ""}
 _MOVING_M_S = 0.05
 _LEAST_SECONDS = 5
 _SAME_SCALE = 0.15  # the filter estimates a smaller error
-_SPEED_CHANGE_M_S2 = 0.3  # from this on, the accelerometer shows a change of speed
+_SPEED_CHANGE_M_S = 0.6  # from this on, the accelerometer shows a change of speed
 
 
 def _planar(series: Series, starts: Array, ends: Array) -> Array:
@@ -91,50 +91,55 @@ def _against_fixes(
     return None
 
 
-def _against_accelerometer(recording: Recording, sample: Sample, imu: Strapdown) -> float | None:
-    """The factor that makes the changes of the wheel speed those that the accelerometer shows, if one does.
+def speed_changes(sample: Sample, imu: Strapdown, shifts: Array) -> tuple[Array, Array]:
+    """Second differences of the speed, 2 s apart, which remove a steady slope and the accelerometer's bias.
 
-    Its sign means something only if the vehicle's forward axis is given.
+    They are by the wheels (s, n) and by the accelerometer (s, n, 3), for each shift of the wheels' times, and
+    zero where either has a gap.
     """
-    starts = np.arange(imu.times[0], imu.times[-1] - 6, 0.5)[:, None] + np.array((0.0, 2.0, 4.0))
-    speeds = sample.wheels.mean(starts, starts + 1)[..., 0]
-    gained = Series(imu.times, imu.integral(imu.forces)).mean(starts, starts + 1)
-    second = np.array((1.0, -2.0, 1.0))  # a second difference removes a steady slope and the bias
-    stated, felt = speeds @ second, second @ gained
-    known = np.isfinite(stated + felt[:, 0]) & imu.covers(starts[:, 0], starts[:, 2] + 1)
-    stated, felt = stated[known], felt[known]
-    along = stated @ felt
-    mount = recording.settings.vehicle.body_from_vehicle
-    felt = felt @ (mount.pose.rotation[:, 0] if mount else along / max(np.linalg.norm(along), 1e-12))
-    strong = np.abs(felt) > 2 * _SPEED_CHANGE_M_S2
-    if strong.sum() < 8 or not stated[strong].any():
-        return None
-    factor = float(stated @ felt / (stated @ stated))
-    return factor if np.sum((factor * stated - felt) ** 2) < GOOD * (felt @ felt) else None
+    starts = np.arange(sample.wheels.times[0], sample.wheels.times[-1] - 5)[:, None] + np.array((0, 2, 4))
+    second, track = np.array((1.0, -2.0, 1.0)), imu.twice_integrated(imu.forces)
+    stated, times = sample.wheels.mean(starts, starts + 1)[..., 0] @ second, starts + shifts[:, None, None]
+    known = np.isfinite(stated) & imu.covers(times[..., 0], times[..., 2] + 1)
+    return np.where(known, stated, 0), second @ (imu.at(track, times + 1) - imu.at(track, times)) * known[
+        ..., None
+    ]
+
+
+def speed_fit(stated: Array, felt: Array, forward: Array | None = None) -> tuple[Array, Array]:
+    """For each shift, the factor that turns the wheels' changes into the accelerometer's, and its misfit.
+
+    With no ``forward`` axis, the one that fits best is taken, and the factor is positive.
+    """
+    along = np.einsum("sn,sni->si", stated, felt) if forward is None else forward[None]
+    felt = np.sum(
+        felt * (along / np.maximum(np.linalg.norm(along, axis=1, keepdims=True), 1e-12))[:, None], axis=2
+    )
+    common, own, other = (
+        np.sum(a * b, axis=1) + 1e-12 for a, b in ((stated, felt), (stated, stated), (felt, felt))
+    )
+    enough = np.sum(np.abs(felt) > _SPEED_CHANGE_M_S, axis=1) >= _LEAST_SECONDS
+    return common / own, np.where(enough & stated.any(axis=1), 1 - common**2 / (own * other), np.inf)
 
 
 def check(recording: Recording, sample: Sample) -> Outcome | None:
     if not len(sample.wheels):
         return None
     settings, imu = recording.settings, Strapdown.of(sample, STEP_S)
+    scaled, mount = settings.input.wheel_speed_scale, settings.vehicle.body_from_vehicle
     in_file = "odometer" in recording.files
-    origin, scaled = (
-        "The wheel file's speed"
-        if in_file
-        else f"The wheel twist on {topic_name(settings, 'wheel_odometry')}",
-        settings.input.wheel_speed_scale,
-    )
+    origin = "The wheels' file" if in_file else f"The wheel twist on {topic_name(settings, 'wheel_odometry')}"
     travel = travel_of(sample, sample.wheels)
     if cause := _against_poses(sample):
         return Outcome(SUBJECT, "mistake", f"{origin} {cause}.", {"input.wheel_speed_from": "pose"})
     if travel and (found := _against_fixes(sample, imu, travel, scaled)):
-        if in_file and found[1] == _WITHOUT:  # no setting turns a file off
+        if in_file and found[1] is _WITHOUT:
             return Outcome(SUBJECT, "mistake", f"{origin} {found[0]}.", unusable="odometer")
         return Outcome(SUBJECT, "mistake", f"{origin} {found[0]}.", found[1])
-    factor = _against_accelerometer(recording, sample, imu)
-    if (
-        factor and factor < 0 and np.mean(sample.wheels.values[:, 0]) < 0
-    ):  # else it is the IMU that faces back
+    forward = mount.pose.rotation[:, 0] if mount else None
+    factors, misfits = speed_fit(*speed_changes(sample, imu, np.zeros(1)), forward)
+    factor = float(factors[0]) if misfits[0] < GOOD else 0.0
+    if factor < 0 and np.mean(sample.wheels.values[:, 0]) < 0:  # else it is the IMU that faces back
         why = f"{origin} falls as the accelerometer shows the vehicle gaining speed: its sign is wrong."
         return Outcome(SUBJECT, "mistake", why, {"input.wheel_speed_scale": -scaled})
     if travel:
