@@ -8,14 +8,12 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from embreex.mesh_construction import TriangleMesh
-from embreex.rtcore import EmbreeDevice
-from embreex.rtcore_scene import EmbreeScene
 
 from msnav.geometry.arrays import Array
 from msnav.simulation.road import Road
 from msnav.simulation.scenario import SceneSpec
 from msnav.simulation.scenes import indoors, materials, railway, roads, traffic
+from msnav.simulation.scenes.casting import Builder, best_builder
 from msnav.simulation.scenes.land import CELL_M, Land
 from msnav.simulation.scenes.mesh import read_mesh
 from msnav.simulation.scenes.shapes import Shape
@@ -47,20 +45,15 @@ _KINDS = {
 class View:
     """Triangles that are ready for rays. Coordinates count from ``centre``, to suit single precision."""
 
-    def __init__(
-        self, device: EmbreeDevice, shape: Shape, centre: Array, textures: Sequence[Texture] = ()
-    ) -> None:
+    def __init__(self, build: Builder, shape: Shape, centre: Array, textures: Sequence[Texture] = ()) -> None:
         self.centre, self._textures = centre, textures
         self.surfaces = np.vstack((shape.surfaces, np.array(materials.TRAFFIC, np.float32)))
         self.traffic_face = len(shape.surfaces)
-        corners = (shape.triangles - centre).astype(np.float32).reshape(-1, 3)
-        self._scene = EmbreeScene(device)
-        TriangleMesh(self._scene, corners, np.arange(len(corners), dtype=np.int32).reshape(-1, 3))
+        self._cast = build((shape.triangles - centre).astype(np.float32))
 
     def cast(self, origins: Array, directions: Array) -> tuple[Array, Array, Array]:
         """For each ray the range, the triangle (-1 for none), and that triangle's normal at any length."""
-        hits = self._scene.run(origins, directions, output=1)
-        ranges, faces, normals = hits["tfar"], hits["primID"], hits["Ng"]
+        ranges, faces, normals = self._cast(origins, directions)
         for texture in self._textures:
             ground = np.flatnonzero((faces >= 0) & texture.covers(self.surfaces[faces, 0], normals))
             ranges[ground] = texture.ranges(
@@ -73,18 +66,18 @@ class Scene:
     def __init__(self, spec: SceneSpec, road: Road, own_offset_m: float, reach_m: float) -> None:
         self._spec, self._road = spec, road
         self._reach = reach_m + _VIEW_STEP_M / 2
-        self._device = EmbreeDevice()
+        self._builder = best_builder()
         self._parts: dict[tuple[int, ...], Shape] = {}
         self._step: int | None = None
         self._view: View
         self.movers: traffic.Traffic | traffic.Walkers
         if spec.mesh:
             self.movers = traffic.Traffic(spec, (), road, own_offset_m)
-            self._view = View(self._device, read_mesh(spec.mesh), road.points.mean(axis=0))
+            self._view = View(self._builder, read_mesh(spec.mesh), road.points.mean(axis=0))
         elif spec.indoors:
             plan = indoors.FloorPlan(road.corners)
             self.movers = traffic.Walkers(spec, plan.footpaths())
-            self._view = View(self._device, indoors.build(spec, plan), road.corners.mean(axis=0))
+            self._view = View(self._builder, indoors.build(spec, plan), road.corners.mean(axis=0))
         else:
             self._kind = _KINDS[spec.kind]
             self.movers = traffic.Traffic(spec, self._kind.lanes, road, own_offset_m)
@@ -101,7 +94,7 @@ class Scene:
             wanted = self._around(centre[:2])
             self._parts = {key: self._parts.get(key) or self._build(key) for key in wanted}
             self._step = step
-            self._view = View(self._device, Shape.joined(self._parts.values()), centre, self._textures)
+            self._view = View(self._builder, Shape.joined(self._parts.values()), centre, self._textures)
         return self._view
 
     def _around(self, centre: Array) -> list[tuple[int, ...]]:
