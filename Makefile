@@ -43,9 +43,10 @@ $(MADE):
 	@touch $(VENV)/COLCON_IGNORE $@
 
 $(VENV)/.installed: $(MADE) setup.py scripts/install_ros_wheels.sh
+	$(BIN)/python -m pip install --quiet 'pip>=23'  # Ubuntu 22.04's builds with the system's old setuptools
 	scripts/install_ros_wheels.sh $(VENV)
 	@echo "Installing msnav and its dependencies ..."
-	$(BIN)/python -m pip install --quiet $(OWN_COPIES) --editable .
+	$(BIN)/python -m pip install --quiet $(OWN_COPIES) --editable '.[embree]'
 	@$(BIN)/python -m compileall -q msnav  # as an ordinary install does; nodes start sooner
 	@touch $@
 

@@ -1,5 +1,7 @@
 """One description for pip and for colcon's ament_python build."""
 
+import os
+import sys
 from pathlib import Path
 
 from setuptools import find_packages, setup
@@ -19,6 +21,16 @@ def shared(folder: str) -> tuple[str, list[str]]:
     return f"share/msnav/{folder}", sorted(str(path) for path in Path(folder).glob("*.*"))
 
 
+def for_colcon() -> list[tuple[str, list[str]]]:
+    """Run the executables with the libraries of `make setup`, which no other package sees."""
+    if {"bdist_wheel", "editable_wheel"} & {*sys.argv}:  # pip has its own Python and its own bin/
+        return []
+    venv = Path(__file__).resolve().parent / ".venv"
+    if (venv / f".made-for-{os.environ.get('ROS_DISTRO') or 'no-ros'}").exists():
+        sys.executable = str(venv.resolve() / "bin/python")  # both kinds of install write this after "#!"
+    return [("bin", ["scripts/bin/msnav"])]
+
+
 setup(
     name="msnav",
     version="0.1.0",
@@ -33,10 +45,10 @@ setup(
         shared("config"),
         shared("launch"),
         shared("rviz"),
+        *for_colcon(),
     ],
     install_requires=[
         "dask[distributed]",
-        "embreex",
         "laspy[lazrs]>=2.5",
         "lz4",
         "matplotlib",
@@ -69,6 +81,7 @@ setup(
             "ruff~=0.17.8",
             "types-PyYAML",
         ],
+        "embree": ['embreex; platform_machine != "aarch64"'],
         "map": ["gtsam>=4.3"],
         "train": ["onnx", "torch>=2.5"],
         "benchmark": ["kiss-icp", "pypatchworkpp", "pytest", "python-ins", "rko-lio", "small_gicp"],

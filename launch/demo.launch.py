@@ -1,21 +1,17 @@
 """Simulate a short street drive and replay it through the graph: ros2 launch msnav demo.launch.py"""
 
-import atexit
-import shutil
-import tempfile
 from pathlib import Path
 
 from launch import LaunchDescription
 
 from msnav.nodes import launching
-from msnav.nodes.graph import Member
-from msnav.simulation.drive import Simulation
-from msnav.simulation.scenario import load_scenario
 
 
-def simulate_and_replay(arguments: launching.Arguments) -> list[Member]:
-    folder = Path(tempfile.mkdtemp(prefix="msnav-demo-"))
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+def simulate_and_replay(arguments: launching.Arguments) -> list:
+    from msnav.simulation.drive import Simulation
+    from msnav.simulation.scenario import load_scenario
+
+    folder = Path(arguments["scratch"], "demo")
     Simulation(load_scenario("demo")).write(folder)
     return launching.replay(folder / "bag", arguments)
 

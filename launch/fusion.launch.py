@@ -3,12 +3,14 @@
 from launch import LaunchDescription
 from launch.actions import DeclareLaunchArgument
 
-from msnav.formats.config import load_settings
-from msnav.formats.topics import parse_sensors
-from msnav.nodes import graph, launching
+from msnav.nodes import launching
 
 
-def members(arguments: launching.Arguments) -> list[graph.Member]:
+def members(arguments: launching.Arguments) -> list:
+    from msnav.formats.config import load_settings
+    from msnav.formats.topics import parse_sensors
+    from msnav.nodes import graph
+
     settings = load_settings(launching.path_of(arguments, "config"))
     return graph.navigation(settings, parse_sensors(arguments["sensors"]))
 

@@ -5,11 +5,12 @@ from pathlib import Path
 from launch import LaunchDescription
 from launch.actions import DeclareLaunchArgument
 
-from msnav.nodes import launching, rila
-from msnav.nodes.graph import Member
+from msnav.nodes import launching
 
 
-def members(arguments: launching.Arguments) -> list[Member]:
+def members(arguments: launching.Arguments) -> list:
+    from msnav.nodes import rila
+
     return rila.for_profiler(launching.replay(Path(arguments["bag"]).expanduser(), arguments))
 
 

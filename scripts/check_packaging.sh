@@ -48,6 +48,8 @@ logged wheel.log "$venv/bin/python" -m pip wheel --no-deps --wheel-dir dist "git
 wheel=$(echo "$work"/dist/msnav-*.whl)
 bare_environment bare "$wheel"
 install_into bare "$wheel"
+logged embree.log without_ros bare/bin/python -c 'import importlib.util as u; print("Embree:", u.find_spec("embreex"))'
+expect "Embree: None" embree.log # as on ARM
 logged demo.log without_ros bare/bin/msnav demo --out demo
 expect "ROS 2 is not installed" demo.log
 expect "Report: demo/report.html" demo.log
@@ -57,13 +59,17 @@ logged run.log without_ros bare/bin/msnav run --imu imu.csv --out run
 test -s run/fused.tum
 logged files.log without_ros bare/bin/python -c 'from msnav.core.resources import shared_file as f; print(f("config/kitti.yaml"))'
 expect "$work/bare/share/msnav/config/kitti.yaml" files.log
+# Kernels are keyed by their sources' text, so the checkout need not compile them again.
+(cd bare/lib/python*/site-packages && find msnav -name '*.nb[ic]' -exec cp --parents -t "$repository" {} +)
 
 step "colcon"
-"$venv/bin/python" -c 'import colcon_ros, colcon_bash, colcon_recursive_crawl' 2>/dev/null ||
-    logged pip.log "$venv/bin/python" -m pip install colcon-{core,ros,bash,recursive-crawl,python-setup-py}
+"$venv/bin/python" -m venv --without-pip system # stands for the system's Python: colcon, and none of msnav's libraries
+logged pip.log "$venv/bin/python" -m pip --python system/bin/python install \
+    'setuptools<80' colcon-{core,ros,bash,recursive-crawl,python-setup-py}
 git clone --quiet "$repository" workspace/src/msnav
+ln -s "$venv" workspace/src/msnav/.venv
 cd workspace
-logged build.log "$venv/bin/python" -m colcon build
+logged build.log ../system/bin/colcon build
 [[ $(echo install/*/) == install/msnav/ ]] || { echo "error: colcon built more than msnav" >&2 && exit 1; }
 for file in lib/msnav/{ins_node,lidar_node,stereo_odometry,stereo_bridge,fusion_node,georeference_node,bag_player} \
     share/msnav/{package.xml,launch/{kitti,demo,fusion,rila}.launch.py,rviz/{msnav,rila}.rviz,config/fastdds.xml}; do
@@ -75,4 +81,9 @@ logged files.log "$venv/bin/python" -c 'from msnav.core.resources import shared_
 expect "$work/workspace/install/msnav/share/msnav/rviz/msnav.rviz" files.log
 ROS_DOMAIN_ID=30 install/msnav/lib/msnav/bag_player --ros-args --disable-external-lib-logs >player.log 2>&1 || true
 expect "bag_player has nothing to play" player.log
+logged help.log msnav run --help
+expect "--smooth" help.log
+logged others.log ../system/bin/python -c 'import importlib.util as u; print("numpy:", u.find_spec("numpy"))'
+expect "numpy: None" others.log
+logged light.log ../system/bin/python -c 'import msnav.nodes.replay.flow_control, msnav.nodes.runtime.dds' # as launch does
 step "passed"

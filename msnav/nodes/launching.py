@@ -1,13 +1,26 @@
-"""Turn a graph into actions for ``ros2 launch``."""
+"""Turn a graph into actions for ``ros2 launch``.
+
+``ros2 launch`` runs on the system's Python, without msnav's libraries. So this module and the launch files
+import those only inside the function that gives the graph, and that runs in the nodes' own Python.
+"""
 
 from __future__ import annotations
 
+import atexit
+import json
 import os
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
 
-from ament_index_python import get_packages_with_prefixes
+from ament_index_python import get_package_prefix, get_packages_with_prefixes
 from launch import LaunchDescription
 from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
 from launch_ros.actions import Node
@@ -15,13 +28,15 @@ from launch_ros.parameter_descriptions import ParameterValue
 
 from msnav.core.resources import shared_file
 from msnav.errors import InputError
-from msnav.nodes import graph
-from msnav.nodes.graph import Member
 from msnav.nodes.replay import flow_control
 from msnav.nodes.runtime import dds
 
+if TYPE_CHECKING:
+    from msnav.nodes.graph import Member
+
 Arguments = Mapping[str, str]
 
+_PLAN = "members.json"
 _RESPAWN_DELAY_S = 1.0
 _SWITCH = ["true", "false", "True", "False"]
 
@@ -32,7 +47,10 @@ def describe(
     use_sim_time: bool,
     layout: str = "msnav.rviz",
 ) -> LaunchDescription:
-    """A launch description with the arguments that all launch files share, and the file's ``own``."""
+    """A launch description with the arguments that all launch files share, and the file's ``own``.
+
+    ``members`` also gets the argument ``scratch``, a folder that lasts as long as the launch.
+    """
     shared = [
         DeclareLaunchArgument("config", default_value="", description="A YAML file of msnav's settings."),
         DeclareLaunchArgument("namespace", default_value="", description="Of all nodes and their topics."),
@@ -43,9 +61,37 @@ def describe(
     def start(context: Any) -> list[Node]:
         arguments = context.launch_configurations
         viewer = [_rviz(arguments, layout)] if is_on(arguments, "rviz") else []
-        return [*(_node(member, arguments) for member in members(arguments)), *viewer]
+        return [
+            *(_node(member, arguments) for member in _plan(members.__code__.co_filename, arguments)),
+            *viewer,
+        ]
 
-    return LaunchDescription([*own, *shared, OpaqueFunction(function=start)])
+    description = LaunchDescription([*own, *shared, OpaqueFunction(function=start)])
+    description.msnav_members = members
+    return description
+
+
+def _plan(file: str, arguments: Arguments) -> list[Any]:
+    """A launch file's graph, from the Python that the executables name in their first line."""
+    scratch = Path(tempfile.mkdtemp(prefix="msnav-launch-"))
+    atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+    script = Path(get_package_prefix("msnav"), "lib/msnav/msnav").read_text()
+    python = shlex.split(script.splitlines()[0].removeprefix("#!"))
+    texts = {name: value for name, value in arguments.items() if isinstance(value, str)}
+    command = [*python, "-m", __name__, file, json.dumps(texts | {"scratch": str(scratch)})]
+    if subprocess.run(command, check=False).returncode:
+        raise InputError(f"{Path(file).name} could not start, for the reason above.")
+    return [SimpleNamespace(**member) for member in json.loads((scratch / _PLAN).read_text())]
+
+
+def _write_plan(file: str, arguments: Arguments) -> None:
+    try:
+        members = runpy.run_path(file)["generate_launch_description"]().msnav_members(arguments)
+    except ModuleNotFoundError as error:
+        sys.exit(f"error: {error}. Run `make setup` in msnav's checkout, then `colcon build` again.")
+    except (InputError, OSError) as error:
+        sys.exit(f"error: {error}")
+    Path(arguments["scratch"], _PLAN).write_text(json.dumps([vars(member) for member in members]))
 
 
 def switch(name: str, default: bool, description: str) -> DeclareLaunchArgument:
@@ -71,6 +117,7 @@ def replay_arguments() -> list[DeclareLaunchArgument]:
 
 def replay(bag: Path, arguments: Arguments) -> list[Member]:
     """The graph that plays a recording, as ``replay_arguments`` ask."""
+    from msnav.nodes import graph
     from msnav.nodes.replay.playback import open_playback
 
     config = path_of(arguments, "config")
@@ -110,3 +157,7 @@ def _rviz(arguments: Arguments, layout: str) -> Node:
         additional_env=dds.transport_variables(os.environ),
         on_exit=Shutdown(reason="RViz was closed"),
     )
+
+
+if __name__ == "__main__":
+    _write_plan(sys.argv[1], json.loads(sys.argv[2]))
