@@ -88,7 +88,10 @@ def _transformer(crs: CRS, frame: wgs84.LocalFrame) -> Transformer:
         log.warning("The survey, at %.2f, %.2f deg, lies outside the area of %s.", north, east, crs.name)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about missing grids, which are named below
-        here = AreaOfInterest(east, north, east, north)
+        # Up to pyproj 3.7.0, an area of zero size finds no operation.
+        here = AreaOfInterest(
+            east, max(north - 1e-6, -90.0), min(east + 1e-6, 180.0), min(north + 1e-6, 90.0)
+        )
         group = TransformerGroup(GEODETIC, crs, always_xy=True, area_of_interest=here)
     wanted = [] if group.best_available else group.unavailable_operations[0].grids
     grids = " and ".join(grid.short_name for grid in wanted if not grid.available)
