@@ -14,6 +14,8 @@ IMU = "sensor_msgs/msg/Imu"
 CLOUD = "sensor_msgs/msg/PointCloud2"
 LIVOX = tuple(f"livox_{name}/msg/CustomMsg" for name in ("ros_driver2", "ros_driver", "interfaces"))
 FIX = "sensor_msgs/msg/NavSatFix"
+GPS_FIX = ("gps_msgs/msg/GPSFix", "gps_common/msg/GPSFix")
+CONVERTED = dict.fromkeys(LIVOX, CLOUD) | dict.fromkeys(GPS_FIX, FIX)  # read as the standard type
 CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
 ODOMETRY = "nav_msgs/msg/Odometry"
 TRANSFORMS = "tf2_msgs/msg/TFMessage"
@@ -41,9 +43,9 @@ class Role:
 ROLES = {
     "imu": Role("imu", (IMU,), "imu", ""),
     "points": Role("points", (CLOUD, *LIVOX), "lidar", ""),
-    "gnss_fix": Role("gnss/fix", (FIX,), "gnss", "^(?!.*(filtered|fused|gnss2/fix))"),
+    "gnss_fix": Role("gnss/fix", (FIX, *GPS_FIX), "gnss", "^(?!.*(filtered|fused|gnss2/fix))"),
     "gnss_velocity": Role("gnss/velocity", TWISTS, "gnss", f"^(?!.*ecef).*({_GNSS_WORDS})|^/?vel$"),
-    "gnss2_fix": Role("gnss2/fix", (FIX,), "gnss"),
+    "gnss2_fix": Role("gnss2/fix", (FIX, *GPS_FIX), "gnss"),
     "wheel_odometry": Role(
         "wheel/odometry",
         (ODOMETRY, *TWISTS),
@@ -116,18 +118,18 @@ def candidates(role: str, types: Mapping[str, str], settings: Settings, origin: 
             return found
         other = _called(wanted, list(types))
         problem = f"is of type {short_type(types[other[0]])}" if other else "has no messages"
-        kinds = " or ".join(short_type(kind) for kind in spec.types if kind not in LIVOX[1:])
+        kinds = " or ".join(short_type(kind) for kind in spec.types if kind not in (*LIVOX[1:], *GPS_FIX[1:]))
         offer = f"Choose from: {listed(fitting)}." if fitting else "There is none."
         raise InputError(
             f"{origin}: topic {quoted(wanted)} {problem}, and input.topics.{role} needs {kinds}. {offer}"
         )
     taken = [name for name in settings.input.topics.model_dump().values() if name]
     free = [topic for topic in fitting if not any(_called(name, [topic]) for name in taken)]
-    free = [topic for topic in free if types[topic] not in LIVOX] or free
     exact = [topic for topic in free if topic.lstrip("/") == spec.default]
     if exact or spec.names is None:
         return exact or _called(spec.default, free)
-    return [t for t in free if re.search(spec.names, t.lower()) or _called(spec.default, [t])]
+    found = [t for t in free if re.search(spec.names, t.lower()) or _called(spec.default, [t])]
+    return [topic for topic in found if types[topic] not in CONVERTED] or found  # drivers may publish both
 
 
 def choose(role: str, found: list[str], origin: object) -> str:

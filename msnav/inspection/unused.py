@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from msnav.formats import topics
+from msnav.formats import packets, topics
 from msnav.formats.bags.source import BagSource
 from msnav.formats.recording import Recording
 
@@ -12,12 +12,9 @@ from msnav.formats.recording import Recording
 _NO_SENSOR = "cmd|command|setpoint|filter|ekf|ukf|fused|truth|reference|mocap|vicon|initial|goal|(?<![a-z])gt"
 _ROLES = ("points", "gnss_fix", "wheel_odometry")
 _UNREAD = {  # message types that carry a sensor that msnav could use, and what to record instead
-    "lidar": (
-        r"VelodyneScan|VelodynePacket|PandarScan|Pandar\w*Packet|ouster\w*/.*PacketMsg|[Rr]slidar(Scan|Packet)|/PointCloud$",
-        "Have its driver turn them into PointCloud2",
-    ),
+    "lidar": (r"/PointCloud$", "Have its driver publish PointCloud2"),
     "gnss": (
-        r"GPSFix$|NavPVT$|BESTPOS$|INSPVAX?$|nmea_msgs/|SensorGps$|SbgGpsPos$|PVTGeodetic$",
+        r"NavPVT$|BESTPOS$|INSPVAX?$|nmea_msgs/|SensorGps$|SbgGpsPos$|PVTGeodetic$",
         "Record the driver's NavSatFix, or give its log with --gnss",
     ),
 }
@@ -50,6 +47,9 @@ def _of_bag(source: BagSource, used: frozenset[str]) -> list[str]:
         names = [f"{n} ({topics.short_type(kind)})" for n, kind in free.items() if re.search(kinds, kind)]
         if names and sensor not in used:
             lines.append(f"{topics.listed(names)} is not used: msnav cannot read such messages. {remedy}.")
+    for name, kind in free.items():
+        if "lidar" not in used and "imu" not in name.rpartition("/")[2] and (way := packets.remedy(kind)):
+            lines.append(f"{name} ({topics.short_type(kind)}) is not used: it holds raw packets. {way}.")
     return lines
 
 

@@ -14,7 +14,7 @@ from msnav.core.estimates import Reference
 from msnav.core.limits import MAX_GAP_S
 from msnav.core.measurements import SENSORS, ImuSample, InitialState, Measurement
 from msnav.errors import InputError
-from msnav.formats import imu_checks, topics
+from msnav.formats import imu_checks, packets, topics
 from msnav.formats.bags.bag import Bag, bag_files
 from msnav.formats.bags.mountings import with_extrinsics
 from msnav.formats.bags.reference import read_reference
@@ -75,6 +75,8 @@ class BagSource(Source):
         taken = {*self.candidates("initial_state"), *self.candidates("reference")}  # these are no sensors
         if fitting := [name for name, kind in self.bag.types.items() if kind in kinds and name not in taken]:
             return f"if one of {topics.listed(fitting)} is it, name that in input.topics.{role}"
+        if sensor == "lidar" and (way := packets.remedy(*(c.type for c in self.bag.topics.values()))):
+            return f"it holds only raw packets. {way}"
         others = topics.listed(
             [f"{name} ({topics.short_type(c.type)})" for name, c in self.bag.topics.items()]
         )

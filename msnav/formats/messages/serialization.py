@@ -10,10 +10,10 @@ import numpy as np
 from rosbags.serde import SerdeError
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
-from msnav.formats.messages import livox
+from msnav.formats.messages import gps_fix, livox
 from msnav.formats.messages.clouds import FIELD_TYPES
 from msnav.formats.messages.encode import fill_header
-from msnav.formats.topics import CLOUD, LIVOX, TRANSFORMS
+from msnav.formats.topics import CLOUD, CONVERTED, FIX, GPS_FIX, LIVOX, TRANSFORMS
 from msnav.geometry.arrays import Array
 
 Bytes = bytes | memoryview
@@ -31,6 +31,14 @@ def typestore(encoding: str = "cdr") -> Any:
     store = get_typestore(Stores.ROS1_NOETIC if encoding == "ros1" else Stores.ROS2_HUMBLE)
     if TRANSFORMS not in store.types:
         store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", TRANSFORMS))
+    return store
+
+
+@cache
+def _gps_fix_store(kind: str, encoding: str) -> Any:
+    store = typestore(encoding)
+    for name, fields in gps_fix.definitions(kind).items():
+        store.register(get_types_from_msg(fields, name))
     return store
 
 
@@ -72,21 +80,26 @@ def as_cloud(stamp: int, frame: str, points: Array) -> Any:
 
 
 def deserialize(data: Bytes, message_type: str, encoding: str) -> Any | None:
-    """None if the bytes are not such a message. Livox's CustomMsg becomes a PointCloud2."""
-    store = typestore(encoding)
+    """None if the bytes are not such a message. One of the CONVERTED types becomes its standard one."""
+    store = _gps_fix_store(message_type, encoding) if message_type in GPS_FIX else typestore(encoding)
     try:
         if message_type in LIVOX:
             return as_cloud(*livox.unpack(data, encoding == "cdr"))
-        return (store.deserialize_ros1 if encoding == "ros1" else store.deserialize_cdr)(data, message_type)
+        read = store.deserialize_ros1 if encoding == "ros1" else store.deserialize_cdr
+        message = read(data, message_type)
     except _DAMAGE:
         return None
+    if message_type in GPS_FIX:
+        gps_fix.fill_nav_sat_fix(fix := blank(FIX), message)
+        return fix
+    return message
 
 
 def as_cdr(data: Bytes, message_type: str, encoding: str) -> bytes | None:
     """A message as ROS 2 sends it; None if ROS 1's bytes are not such a message."""
-    if message_type in LIVOX:  # as a PointCloud2, so that a replay needs no Livox package
-        cloud = deserialize(data, message_type, encoding)
-        return cloud and bytes(typestore().serialize_cdr(cloud, CLOUD))
+    if message_type in CONVERTED:  # so that a replay needs no vendor's package
+        message = deserialize(data, message_type, encoding)
+        return message and bytes(typestore().serialize_cdr(message, CONVERTED[message_type]))
     if encoding == "cdr":
         return bytes(data)
     try:

@@ -12,7 +12,7 @@ from msnav.formats.bags.source import BagSource
 from msnav.formats.messages.encode import Encoder
 from msnav.formats.messages.serialization import as_cdr, blank, typestore
 from msnav.formats.recording import Recording
-from msnav.formats.topics import CLOUD, IMAGE_ROLES, ROLES, TRANSFORMS
+from msnav.formats.topics import CONVERTED, IMAGE_ROLES, ROLES, TRANSFORMS
 from msnav.inspection.diagnosis import open_mended
 from msnav.settings import Settings
 
@@ -80,7 +80,7 @@ def open_playback(
     files = {name: path for name, path in (("imu", imu), ("gnss", gnss), ("wheels", wheels)) if path}
     if isinstance(source, BagSource) and not recording.files:
         topics |= {
-            role: (name, CLOUD if role == "points" else source.bag.types[name])
+            role: (name, CONVERTED.get(source.bag.types[name], source.bag.types[name]))
             for role, name in source.roles.items()
             if role != "reference"
         }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -12,8 +13,9 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from msnav.errors import InputError
+from msnav.formats import packets
 from msnav.formats.messages.decode import stamp_of
-from msnav.formats.topics import LIVOX
+from msnav.formats.topics import CLOUD, CONVERTED, short_type
 from msnav.nodes.runtime.backlog import BEHIND_S, WAITING, Backlog
 from msnav.nodes.runtime.spin import Spinner
 
@@ -108,20 +110,20 @@ class Input:
             reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
             durability=DurabilityPolicy.TRANSIENT_LOCAL if durable else DurabilityPolicy.VOLATILE,
         )
-        receive = self._node.spinner.with_info(self._receive)
+        receive = self._node.spinner.with_info(partial(self._receive, kind))
         return self._node.create_subscription(
-            message_class(kind), self._name, receive, qos, raw=kind in LIVOX
+            message_class(kind), self._name, receive, qos, raw=kind in CONVERTED
         )
 
     def close(self) -> None:
         while self._subscriptions:
             self._node.destroy_subscription(self._subscriptions.popitem()[1])
 
-    def _receive(self, message: Any) -> None:
+    def _receive(self, kind: str, message: Any) -> None:
         self.received += 1
         self._heard_at = time.monotonic()
         try:
-            message = self._livox_cloud(message) if isinstance(message, bytes) else message
+            message = self._converted(kind, message) if kind in CONVERTED else message
             self._watch_for_overload(message)
             self._handler(message)
         except InputError as error:
@@ -146,13 +148,14 @@ class Input:
         if arrived and not self._latched and time.time() - 1e-9 * arrived > BEHIND_S:
             self.complain(WAITING)
 
-    def _livox_cloud(self, data: bytes) -> Any:
-        """From the bytes: rclpy would make an object of each point."""
+    def _converted(self, kind: str, data: bytes) -> Any:
+        """From the bytes, as in a bag: rclpy would make an object of each of a Livox's points."""
         from msnav.formats.messages.serialization import deserialize  # late: few nodes need rosbags
 
-        if cloud := deserialize(data, LIVOX[0], "cdr"):
-            return cloud
-        raise InputError(f"{self.topic}: a message is not laid out as Livox's CustomMsg. Use PointCloud2.")
+        if message := deserialize(data, kind, "cdr"):
+            return message
+        found, usual = short_type(kind), short_type(CONVERTED[kind])
+        raise InputError(f"{self.topic}: a message is not laid out as {found} usually is. Use {usual}.")
 
     @property
     def taken(self) -> int:
@@ -175,7 +178,9 @@ class Input:
         if now - self._heard_at < _SILENT_S:
             return None
         if other := {p.topic_type for p in self.publishers} - set(self._kinds):
-            usual = " or ".join(kind for kind in self._kinds if kind not in LIVOX)
+            if remedy := packets.remedy(*other):
+                return f"silent: it carries raw packets. {remedy}"
+            usual = " or ".join(kind for kind in self._kinds if kind not in CONVERTED)
             return f"silent: it carries {', '.join(sorted(other))}, not {usual}"
         if self._latched or (self.optional and not self.received):
             return None
@@ -198,4 +203,7 @@ class Input:
         ]
         if alike:
             return f"remap it, or name one of these under `input` in the config: {', '.join(alike[:5])}"
+        for topic, types in self._node.get_topic_names_and_types() if CLOUD in self._kinds else ():
+            if remedy := packets.remedy(*types):
+                return f"{topic} carries raw packets. {remedy}"
         return "check the driver, the namespace and ROS_DOMAIN_ID"
