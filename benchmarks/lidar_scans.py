@@ -1,7 +1,8 @@
 """The LiDAR front end beside rko-lio and small_gicp, on real carried sequences and on a street with no IMU.
 
 Each peer runs at two resolutions, and its better one is shown. ATE is the RMS distance from the reference
-after the best rigid fit. The references are other odometries' results, good to about 0.1 m.
+after the best rigid fit, as far as a method gets.
+The references are other odometries' results, good to about 0.1 m.
 
 Usage: MSNAV_TEST_DATA=DIR python benchmarks/lidar_scans.py
 """
@@ -12,11 +13,13 @@ import json
 import lzma
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from lidar_peers import Method, Msnav, RkoLio, Vgicp, feed
+from rko_lio.rko_lio_pybind import RegistrationError
 from scipy.spatial.transform import Rotation
 from tables import print_table
 
@@ -69,7 +72,8 @@ def run(kind: type[Method], voxel: float, sequence: Sequence, start: int) -> Met
     imu = [sample for sample in sequence.imu if sample.stamp > scans[0].stamp - SECOND]
     options = {Msnav: (ImuSettings() if imu else None,), RkoLio: (voxel, False), Vgicp: (voxel,)}
     method = kind(sequence.settings, 1, *options[kind])
-    feed([method], sorted([*imu, *scans], key=lambda measurement: measurement.stamp))
+    with suppress(RegistrationError):  # rko-lio gives up where it finds no correspondences
+        feed([method], sorted([*imu, *scans], key=lambda measurement: measurement.stamp))
     return method
 
 

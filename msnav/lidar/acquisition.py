@@ -32,6 +32,8 @@ MOVABLE_VOTE = 0.1  # what a cluster that could be a vehicle counts for
 TIE = 0.95  # of the most votes; among such shifts the shortest is taken
 RIVAL_DISTANCE = 1.0  # m from the best shift
 RIVAL_VOTES = 0.3  # of the best shift's, from which another is registered too
+SAME_PLACE = 0.25  # m between two fits that count as one
+CHANCE_SUPPORT = VOTERS_PER_FACE  # patches that may fit at a wrong place by chance
 DOUBT_SHARE = 0.33  # of the better fit's support, from which a search is in doubt
 
 
@@ -59,18 +61,22 @@ def search(
     poses = _vote(patches, surfels, start, covariance, floor, rest)
     if len(poses) == 1:
         return InitialGuess(poses[0])
-    matches = [register(patches, surfels, predicted, covariance, pose) for pose in poses]
-    apart = matches[1].pose.translation - matches[0].pose.translation
-    if np.linalg.norm(apart) < 0.5 * RIVAL_DISTANCE:
-        return InitialGuess(matches[0].pose)
-    direction, faces = apart / np.linalg.norm(apart), _faces(patches, np.zeros(len(patches), int))
+    best, *others = (register(patches, surfels, predicted, covariance, pose) for pose in poses)
+    faces, doubt = _faces(patches, np.zeros(len(patches), int)), None
     say = np.where(np.bincount(faces, patches.movable), MOVABLE_VOTE, 1.0)
-    support = [say @ np.minimum(np.bincount(faces, _grip(m, direction)), VOTERS_PER_FACE) for m in matches]
-    if min(support) < DOUBT_SHARE * max(support):
-        return InitialGuess(matches[int(np.argmax(support))].pose)
-    return InitialGuess(
-        min((m.pose for m in matches), key=lambda p: np.linalg.norm(p.translation - rest)), direction
-    )
+    for other in others:
+        apart = other.pose.translation - best.pose.translation
+        if np.linalg.norm(apart) > SAME_PLACE:
+            direction = apart / np.linalg.norm(apart)
+            held, gained = (
+                say @ np.minimum(np.bincount(faces, _grip(match, direction)), VOTERS_PER_FACE)
+                for match in (best, other)
+            )
+            if held + 1.0 < DOUBT_SHARE * gained:
+                best, doubt = other, None
+            elif gained > min(held, max(DOUBT_SHARE * held, CHANCE_SUPPORT)):
+                doubt = direction
+    return InitialGuess(best.pose, doubt)
 
 
 def _grip(match: Match, direction: Array) -> Array:
@@ -102,7 +108,10 @@ def _find_height(
 def _vote(
     patches: Patches, surfels: SurfelMap, predicted: Pose, covariance: Array, floor: Array, rest: Array
 ) -> list[Pose]:
-    """The best level shift of ``predicted``, and a distant one if it comes near that on both axes."""
+    """The best level shift of ``predicted``, with a distant one and a standstill if they come near it.
+
+    The shortest step is first.
+    """
     level, upright = (
         level_axes(floor)[:2],
         patches.select(np.flatnonzero(np.abs(patches.normals @ floor) < 0.7)),
@@ -133,15 +142,12 @@ def _vote(
         shifts = shifts[finalists]
         votes = count(shifts)
     best = _winner(votes.prod(axis=1), shifts)
-    shares = (votes / votes[best]).min(axis=1) * (
-        np.linalg.norm(shifts - shifts[best], axis=1) > RIVAL_DISTANCE
-    )
-    chosen = (
-        [best, int(shares.argmax())]
-        if shares.max() > RIVAL_VOTES and votes[best].min() > 2.0 * MOVABLE_VOTE
-        else [best]
-    )
-    return [predicted @ Pose(np.eye(3), shifts[k] @ axes) for k in chosen]
+    shares = (votes / votes[best]).min(axis=1)
+    rival = (shares * (np.linalg.norm(shifts - shifts[best], axis=1) > RIVAL_DISTANCE)).argmax()
+    distances = np.linalg.norm(shifts - still, axis=1)
+    contested = votes[best].min() > 2.0 * MOVABLE_VOTE  # else nothing faces along the scene
+    chosen = {best} | {int(k) for k in (rival, distances.argmin()) if contested and shares[k] > RIVAL_VOTES}
+    return [predicted @ Pose(np.eye(3), shifts[k] @ axes) for k in sorted(chosen, key=distances.__getitem__)]
 
 
 def _winner(votes: Array, shifts: Array) -> int:
