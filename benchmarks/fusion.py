@@ -1,6 +1,6 @@
 """Accuracy, honesty and speed of the filter and the smoother.
 
-Usage: MSNAV_TEST_DATA=DIR python benchmarks/fusion.py [gnss] [simulated] [hour]
+Usage: MSNAV_TEST_DATA=DIR python benchmarks/fusion.py [gnss] [platforms] [inertial] [simulated] [hour]
 """
 
 from __future__ import annotations
@@ -17,12 +17,17 @@ from importlib import import_module
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 from tables import row, table
 
 from msnav.core.measurements import GnssFix
+from msnav.core.resources import shared_file
+from msnav.evaluation.metrics import compare, score
+from msnav.formats.config import load_settings, read_layer
 from msnav.formats.recording import open_recording
 from msnav.fusion.navigator import warm_up
 from msnav.fusion.settings import FusionSettings
+from msnav.geometry.trajectory import Trajectory
 from msnav.offline import process
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
@@ -44,6 +49,33 @@ def gnss(data: Path) -> None:
     run, fixes = process(recording), [m for m in recording.measurements() if isinstance(m, GnssFix)]
     apart = navigating.against_fixes(run.fused, run.frame, fixes)[0]
     print(f"Husky: {navigating.rms(apart[:, :2]):.1f} m horizontal RMS from its own fixes")
+
+
+def platforms(data: Path) -> None:
+    table("Recording", "GNSS withheld", "Forward RMSE", "Within 3 sigma", "Smoothed RMSE", "Within 3 sigma")
+    outages = {"walk": [15], "plane": [15, 60], "px4": [0], "rover": [0], "moto": [0], "kitti05": [60]}
+    for name, lengths in outages.items():
+        for seconds in lengths:
+            _, *both = navigating.platform_errors(data, name, seconds)
+            cells = (cell for error, within in both for cell in (f"{error:.2f} m", f"{100 * within:.0f} %"))
+            row(name, f"{seconds} s" if seconds else "none", *cells)
+
+
+def inertial(data: Path) -> None:
+    """KITTI's drift on the 100 Hz IMU alone, from the reference's first state."""
+    table("KITTI sequence, IMU alone", "Drift")
+    preset = read_layer(shared_file("config/kitti.yaml"))
+    for name in ("kitti01", "kitti04", "kitti07", "kitti10"):
+        rows = np.loadtxt(data / "platforms" / name / "reference.csv", delimiter=",", skiprows=1)
+        start = {"velocity_m_s": rows[0, 4:7].tolist(), "rpy_deg": np.degrees(rows[0, 7:10]).tolist()}
+        start |= {"latitude_deg": 49.0, "longitude_deg": 8.4, "height_m": 115.0}
+        samples = open_recording(None, imu=data / "platforms" / name / "imu.csv").measurements()
+        track = navigating.navigate(samples, load_settings(None, preset, {"start": start}), {"imu"}).fused
+        turns = Rotation.from_euler("xyz", rows[:, 7:10]).as_quat()
+        reference = Trajectory((rows[:, 0] * 1e9).astype(np.int64), rows[:, 1:4], turns)
+        row(
+            name, f"{score(compare(track.trajectory, reference))['kitti_drift']['translation_percent']:.2f} %"
+        )
 
 
 def simulated(_: Path) -> None:
@@ -121,11 +153,11 @@ def hour(_: Path) -> None:
 
 def main() -> None:
     logging.disable(logging.WARNING)
-    parts = {part.__name__: part for part in (gnss, simulated, hour)}
+    parts = {part.__name__: part for part in (gnss, platforms, inertial, simulated, hour)}
     data = Path(os.environ.get("MSNAV_TEST_DATA", ""))
     warm_up()
     for name in sys.argv[1:] or parts:
-        if name == "gnss" and not (data / "rtk_car").is_dir():
+        if name not in ("simulated", "hour") and not (data / "rtk_car").is_dir():
             print(f"\n{name} is left out: set MSNAV_TEST_DATA to the folder of recordings.")
         else:
             parts[name](data)

@@ -9,16 +9,19 @@ imu:
   gyro_noise_deg_rt_h: 0.5
   gyro_bias_deg_h: 1.5
   gyro_bias_stability_deg_h: 1.0
-  gyro_scale_ppm: 400.0
+  gyro_scale_ppm: 800.0
   accel_noise_ug_rt_hz: 200.0
-  accel_bias_ug: 500.0
+  accel_bias_ug: 250.0
   accel_bias_stability_ug: 500.0
   accel_scale_ppm: 1000.0
-  clock_sigma_s: 0.01
+  gyro_cross_axis_deg: 0.0
+  accel_cross_axis_deg: 0.0
+  clock_sigma_s: 0.015
 vehicle:
+  wheeled: true
   # The direction in which the car travels, as the IMU sees it. The pitch changes with the load.
-  body_from_vehicle: {translation_m: [0.0, 0.0, 0.0], rpy_deg: [0.0, -0.55, 0.1]}
-  mounting_sigma_deg: [0.2, 0.02]
+  body_from_vehicle: {translation_m: [0.0, 0.0, 0.0], rpy_deg: [0.0, -0.65, 0.105]}
+  mounting_sigma_deg: [0.2, 0.015]
 gnss:
   correlated_share: 0.95  # where the OXTS stands in for GNSS, its position is already filtered
 fusion:

@@ -1,8 +1,11 @@
 """Run the filter on simulated and real drives, and score it. The fusion benchmark uses these too."""
 
+import json
+import tempfile
 from collections import Counter
 from dataclasses import dataclass, replace
 from operator import attrgetter
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -134,6 +137,35 @@ def rtk_car_outages(data, first_s):
     fixes = [m for m in measurements if isinstance(m, GnssFix)]
     withheld = [f for f in fixes if any(a <= (f.stamp - fixes[0].stamp) / SECOND < b for a, b in spans)]
     return [against_fixes(history, run.navigator.frame, withheld) for history in (run.fused, run.smoothed)]
+
+
+def platform_errors(data, name, outage_s):
+    """A real recording with GNSS withheld again and again, or not at all.
+
+    Gives the run and, forward and smoothed, the horizontal RMSE at the withheld fixes and the share of them
+    within 3 sigma. The fixes' own sigma counts in that.
+    """
+    folder = data / "platforms" / name
+    case = json.loads((folder / "case.json").read_text())
+    first, last = case["outages_within_s"]
+    starts = range(first, last - outage_s + 1, max(45, 2 * outage_s)) if outage_s else ()
+    spans = [(start, start + outage_s) for start in starts]
+    with tempfile.TemporaryDirectory() as scratch:
+        config = Path(scratch, "config.yaml")
+        config.write_text(json.dumps(case["settings"] | {"gnss": {"outages_s": spans}}))
+        recording = open_recording(None, config, imu=folder / "imu.csv", gnss=folder / "gnss.pos")
+    run, fixes = process(recording, smooth=True), [m for m in recording.measurements() if type(m) is GnssFix]
+    covered = run.fused.trajectory.covers(np.array([fix.stamp for fix in fixes]))
+    scored = [
+        fix
+        for fix, inside in zip(fixes, covered, strict=True)
+        if inside and any(a < (fix.stamp - fixes[0].stamp) / SECOND < b - 0.3 for a, b in spans or [(5, 1e9)])
+    ]
+    own, found = np.sqrt([fix.covariance.diagonal()[:2] for fix in scored]), []
+    for history in (run.fused, run.smoothed):
+        error, sigma = (part[:, :2] for part in against_fixes(history, run.frame, scored))
+        found.append((rms(error), (np.abs(error) <= 3 * np.hypot(sigma, own)).all(axis=1).mean()))
+    return run, *found
 
 
 def highway_drift(data):

@@ -29,6 +29,7 @@ class Estimate:
     accel_scale: Array
     gyro_scale: Array
     covariance: Array  # (15, 15): position, velocity, attitude (all in `map` axes), accel bias, gyro bias
+    cross_axis: Array = field(default_factory=lambda: np.zeros(9))  # the terms that `ins.state` lists
 
 
 @dataclass(slots=True, eq=False)

@@ -5,6 +5,7 @@ output: that output's errors last, and fusing it as fresh evidence would underst
 it departs from the cascade of Abdelaziz and El-Rabbany (2023), which it otherwise follows.
 """
 
+import logging
 from collections import Counter, deque
 
 import numpy as np
@@ -14,16 +15,20 @@ from msnav.core.imu_buffer import ImuBuffer
 from msnav.core.measurements import OdometryUpdate, WheelSpeed
 from msnav.fusion.aids.control import ControlPoint, fuse_control
 from msnav.fusion.aids.gnss_epochs import Baseline, GnssEpoch, Position
+from msnav.fusion.aids.vehicle import mean_speed
 from msnav.fusion.filter.inertial import Start
 from msnav.fusion.hypothesis import FilterSettings
 from msnav.fusion.stage import Stage
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
+from msnav.geometry.timescales import SECOND
 from msnav.ins import state
 from msnav.ins.mechanization import advance
 
 _SETTLED_SPEED = 0.3  # m/s, one sigma, from which the IMU alone can take over a start that was not given
 _TROUBLE = 10  # measurements in a row
+
+log = logging.getLogger(__name__)
 
 
 class Cascade:
@@ -39,7 +44,8 @@ class Cascade:
         both = {"lidar", "stereo"} <= sensors
         self._first = Stage(start, settings, sensors - {"stereo"}, False) if both else None
         self._stages = [self.final, self._first] if self._first else [self.final]
-        self._counts = counts
+        self._counts, self._began = counts, start.stamp
+        self._wheeled, self._finding = settings.vehicle.wheeled, self.final.trial.finding
         self._trouble: dict[str, tuple[str, int]] = {}
         self._wheels: list[WheelSpeed] = []
         self._map_from_source: dict[str, Pose] = {}
@@ -86,11 +92,28 @@ class Cascade:
         self._updates.append(update)
 
     def tick(self, imu: ImuBuffer) -> None:
-        wheel, count = _mean_speed(self._wheels), len(self._wheels)
+        wheel, count = mean_speed(self._wheels), len(self._wheels)
         self._wheels = []
         fused, *_ = [stage.tick(imu, wheel) for stage in self._stages]
         for _ in range(count):
             self._count("odometer", fused)
+        if self.final.best.ins.heading_known and self._wheeled is not False:
+            self._counts["constraint.fused" if self.final.best.wheeled else "constraint.left_out"] += 1
+        if self.final.trial.finding != self._finding:
+            self._finding = self.final.trial.finding
+            self._tell_of_wheels((self.final.best.ins.stamp - self._began) / SECOND)
+
+    def _tell_of_wheels(self, seconds: float) -> None:
+        if self._finding == "refuted" and self._wheeled:
+            log.warning(
+                "vehicle.wheeled is true, but %.0f s into the run the platform slides sideways or leaves the "
+                "ground. The result may be wrong. Leave the setting out, and the data will decide.",
+                seconds,
+            )
+        elif self._finding == "refuted":
+            log.info("At %.0f s the platform does not move as if on wheels, so that is not assumed.", seconds)
+        elif not self._wheeled:
+            log.info("At %.0f s the platform has been found to move on wheels, so that is used.", seconds)
 
     def epoch(self, imu: ImuBuffer) -> Epoch:
         fused, anchors, placed = self.final.estimate(), self._map_from_source, []
@@ -128,7 +151,7 @@ class Cascade:
         settled = ins.heading_known and ins.kalman.sigma(state.VELOCITY, 3).max() < _SETTLED_SPEED
         moving = np.linalg.norm(ins.kalman.x[state.VELOCITY : state.VELOCITY + 3]) > _SETTLED_SPEED
         if self._start_given or (settled and moving):
-            self._unaided = ins.kalman.x[: state.INERTIAL_SIZE].copy()
+            self._unaided = ins.kalman.x[: state.FULL_SIZE].copy()
         return ins.pose
 
     def _count(self, name: str, fused: bool | None, trouble: str | None = None) -> None:
@@ -136,13 +159,3 @@ class Cascade:
             self._counts[f"{name}.{'fused' if fused else 'rejected'}"] += 1
         trouble = "rejected" if fused is False else trouble
         self._trouble[name] = (trouble, self._trouble.get(name, ("", 0))[1] + 1) if trouble else ("", 0)
-
-
-def _mean_speed(wheels: list[WheelSpeed]) -> WheelSpeed | None:
-    """Speeds are fused ten times a second. Faster ones share their errors, so the variance is not divided."""
-    if len(wheels) < 2:
-        return wheels[0] if wheels else None
-    count = len(wheels)
-    return WheelSpeed(
-        sum(w.stamp for w in wheels) // count, sum(w.speed for w in wheels) / count, wheels[-1].variance
-    )

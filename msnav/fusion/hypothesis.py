@@ -1,5 +1,8 @@
 """One filter with all its aids, under one assumption about what was unknown at the start."""
 
+from __future__ import annotations
+
+import copy
 from typing import Any, Protocol
 
 import numpy as np
@@ -17,7 +20,7 @@ from msnav.fusion.settings import FusionSettings, GnssSettings, VehicleSettings
 from msnav.geometry import rotations
 from msnav.geometry.pose import Pose
 from msnav.ins.settings import ImuSettings
-from msnav.ins.state import ACCEL_SCALE, GYRO_SCALE
+from msnav.ins.state import ACCEL_CROSS, ACCEL_SCALE, GYRO_CROSS, GYRO_SCALE
 
 
 class FilterSettings(Protocol):
@@ -44,9 +47,30 @@ class Hypothesis:
             for index, name in enumerate(names)
         }
         self.gnss = GnssAid(self.ins, settings.gnss)
-        self.standstill = Standstill(self.ins)
+        self.standstill = Standstill(self.ins, settings.fusion.standstill)
         self.vehicle: VehicleAid | None = None  # until the forward axis is chosen
+        self.wheeled = False  # whether the non-holonomic constraint is fused
         self._vehicle_settings, self._sensors = settings.vehicle, sensors
+
+    @property
+    def score(self) -> float:
+        """The log-likelihood of all that it fuses, by which it is compared with others of its kind."""
+        return self.ins.kalman.log_likelihood + (self.vehicle.log_likelihood if self.vehicle else 0.0)
+
+    @property
+    def evidence(self) -> float:
+        """That of the sensors alone, less any strain. It compares a wheeled hypothesis with a free one."""
+        return self.ins.kalman.log_likelihood - (self.vehicle.strain if self.vehicle else 0.0)
+
+    def variant(self, wheeled: bool, penalty: float, mounting: Pose | None = None) -> Hypothesis:
+        """A copy that starts behind this one by ``penalty``."""
+        variant = copy.deepcopy(self)
+        variant.wheeled, variant.ins.kalman.log_likelihood = wheeled, self.evidence - penalty
+        if mounting:
+            variant.mount(mounting)
+        if variant.vehicle:
+            variant.vehicle.strain = variant.vehicle.log_likelihood = 0.0
+        return variant
 
     def mount(self, body_from_vehicle: Pose) -> None:
         self.vehicle = VehicleAid(self.ins, self._vehicle_settings, body_from_vehicle)
@@ -65,11 +89,11 @@ class Hypothesis:
 
     def tick(self, imu: ImuBuffer, wheel: WheelSpeed | None) -> bool | None:
         """Ten times a second: the wheels, standstill and the noise estimate. Returns the odometer's fate."""
-        self.standstill.update(imu, wheel.speed if wheel else None)
+        self.standstill.update(imu, wheel)
         fused = None
         if self.vehicle:
-            if self._vehicle_settings.wheeled:
-                self.vehicle.constrain()
+            if self.wheeled:
+                self.vehicle.constrain(wheel)
             if wheel:
                 fused = self.vehicle.fuse_speed(wheel)
         self.ins.noise.step(self.ins.stamp)
@@ -81,6 +105,8 @@ class Hypothesis:
         places = {
             "gyro_scale_ppm": (GYRO_SCALE, 3, 1e6),
             "accel_scale_ppm": (ACCEL_SCALE, 3, 1e6),
+            "gyro_cross_axis_deg": (GYRO_CROSS, 6, degrees),
+            "accel_cross_axis_deg": (ACCEL_CROSS, 3, degrees),
             "imu_stamps_late_s": (layout.CLOCK, 1, 1.0),
         }
         if self.vehicle and "odometer" in self._sensors:
@@ -96,7 +122,7 @@ class Hypothesis:
             }
             for name, (first, count, unit) in places.items()
         }
-        if self.vehicle and self._vehicle_settings.wheeled:
+        if self.vehicle and self.wheeled:
             angles = degrees * rotations.to_rpy(self.vehicle.vehicle_from_body)[1:]
             sigmas = degrees * kalman.sigma(layout.MOUNT_PITCH, 2)
             for axis, angle, sigma in zip(("pitch", "yaw"), angles, sigmas, strict=True):

@@ -1,5 +1,6 @@
 """The whole of fusion behind one call: measurements in, in any order; epochs out, at a steady rate."""
 
+import math
 from collections import Counter
 from typing import Any, Protocol
 
@@ -13,9 +14,10 @@ from msnav.fusion import start
 from msnav.fusion.aids.control import ControlPoint
 from msnav.fusion.aids.gnss_epochs import GnssEpochs, Position
 from msnav.fusion.aids.standstill import TICK
+from msnav.fusion.backward import Opening
 from msnav.fusion.cascade import Cascade
 from msnav.fusion.filter.inertial import Start
-from msnav.fusion.filter.smoother import smooth
+from msnav.fusion.filter.smoother import Smoother, history_of
 from msnav.fusion.hypothesis import FilterSettings
 from msnav.fusion.sequencer import ROUNDING, Aiding, Sequencer, stream_of
 from msnav.fusion.warm_up import warm_up as warm_up
@@ -23,8 +25,12 @@ from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import LocalFrame
 from msnav.ins.mechanization import GAP
 from msnav.ins.settings import StartState
+from msnav.ins.state import ATTITUDE
 
 _IMU_KEPT = 2 * SECOND  # behind the filter, for standstill detection and two-antenna pairing
+_LONGEST_WAIT = 15 * SECOND  # for an odometry's first pose, at which a run with no place on Earth begins
+_SETTLED_HEADING = math.radians(2.0)  # one sigma, from which the filter is as good as linear
+_LONGEST_SETTLING = 60 * SECOND  # after the heading is first set
 
 
 class NavigatorSettings(FilterSettings, Protocol):
@@ -49,6 +55,9 @@ class Navigator:
         self._cascade: Cascade | None = None
         self._gnss: GnssEpochs | None = None
         self._first_fix: int | None = None
+        # Only a run that has to find its place from GNSS needs its opening navigated again.
+        self._opening = Opening(settings, sensors, self._period) if smooth and "gnss" in sensors else None
+        self._settle_by: int | None = None
         self._next_tick = self._next_output = self._last_output = 0
         self._due = 0  # the horizon at which there is next something to do
 
@@ -80,8 +89,18 @@ class Navigator:
         return epochs
 
     def smoothed(self) -> History | None:
-        """Every epoch since the start, given all the data. Needs ``smooth=True``."""
-        return smooth(self._cascade.final.best.ins.kalman) if self._cascade else None
+        """Every epoch, also from before the first fix, given all the data. Needs ``smooth=True``."""
+        if not self._cascade:
+            return None
+        if self._settle_by and self._opening and self._opening.end is None:
+            self._settle(self._cascade, self._opening)
+        best = self._cascade.final.best
+        smoother = Smoother(best.ins.kalman)
+        rest = history_of(smoother.estimates())
+        opening = (
+            self._opening.smoothed(best, *smoother.settled) if self._opening and smoother.settled else None
+        )
+        return History.joined([opening, rest]) if opening and rest else rest
 
     def faults(self) -> dict[str, str]:
         """What is wrong with each sensor at present."""
@@ -127,10 +146,16 @@ class Navigator:
             )
         if given and horizon >= given.stamp:
             self._launch(start.given(given, settings.fusion.start_sigma, imu))
-            self._gnss = GnssEpochs(settings.gnss, given.frame, self.counts)
+            self._gnss, self._opening = GnssEpochs(settings.gnss, given.frame, self.counts), None
         elif not given and (flushing or imu.latest - first > settings.fusion.max_lag_s * SECOND):
             # That wait gave an InitialState the time to arrive.
             stamp = min(first + start.LEVELLING, imu.latest)
+            if self._sensors & {"lidar", "stereo"}:  # coasting at an unknown speed would only lose the origin
+                aided = self._queue.first_stamp_from(stamp)
+                if aided is not None and aided <= min(horizon, first + _LONGEST_WAIT):
+                    stamp = aided
+                elif not flushing and horizon < first + _LONGEST_WAIT:
+                    return False
             self._launch(start.anywhere(stamp, imu, at_rest=self._sensors <= {"imu"}))
         return self._cascade is not None
 
@@ -144,14 +169,36 @@ class Navigator:
         queue = self._queue
         if stamp > queue.now:
             cascade.predict(queue.imu, stamp)
-            queue.now, queue.imu.keep_from = stamp, stamp - _IMU_KEPT
+            queue.now = stamp
+            if not self._opening or self._opening.end:
+                queue.imu.keep_from = stamp - _IMU_KEPT
 
     def _output(self, cascade: Cascade, stamp: int) -> Epoch:
         self._predict(cascade, stamp)
         self._last_output = stamp
-        return cascade.epoch(self._queue.imu)
+        epoch = cascade.epoch(self._queue.imu)
+        if (
+            self._opening
+            and self._opening.end is None
+            and self.frame
+            and cascade.final.best.ins.heading_known
+        ):
+            self._settle_by = self._settle_by or stamp + _LONGEST_SETTLING
+            if (
+                stamp >= self._settle_by
+                or epoch.fused.covariance[ATTITUDE + 2, ATTITUDE + 2] < _SETTLED_HEADING**2
+            ):
+                self._settle(cascade, self._opening)
+        return epoch
+
+    def _settle(self, cascade: Cascade, opening: Opening) -> None:
+        for hypothesis in cascade.final.hypotheses:
+            hypothesis.ins.note_settled()
+        opening.close(self._last_output, self._queue.imu)
 
     def _apply(self, cascade: Cascade, measurement: Aiding | None) -> None:
+        if self._opening:
+            self._opening.add(measurement)
         if isinstance(measurement, GnssFix | GnssVelocity):
             self._apply_gnss(measurement)
         elif measurement and measurement.stamp < self._queue.now - ROUNDING:
@@ -182,6 +229,8 @@ class Navigator:
             self.counts[f"{name}.before_start"] += 1
             return
         for epoch in self._gnss.convert(message, imu):
+            if self._opening:
+                self._opening.add(epoch)
             if self.frame is None and isinstance(epoch, Position):
                 self._launch(start.at_fix(epoch, self._gnss.frame, imu, settings))
             if self.frame and self._cascade:

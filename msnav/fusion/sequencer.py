@@ -74,6 +74,9 @@ class Sequencer:
     def next_stamp(self) -> int | None:
         return self._pending[0][0] if self._pending else None
 
+    def first_stamp_from(self, stamp: int) -> int | None:
+        return min((pending[0] for pending in self._pending if pending[0] >= stamp), default=None)
+
     def last_stamp(self, up_to: int) -> int:
         return max((stream.latest for stream in self._streams.values() if stream.latest <= up_to), default=0)
 

@@ -11,7 +11,9 @@ _Degrees = Annotated[float, Field(ge=0, le=20)]
 
 class GnssSettings(Section):
     lever_arm_m: LeverArm | None = Field(
-        None, description="The first antenna in the body frame. Unset: from /tf_static, else zero."
+        None,
+        description="The first antenna in the body frame. Unset: from /tf_static. Without either, the "
+        "position that is put out is the antenna's.",
     )
     second_lever_arm_m: LeverArm | None = Field(
         None, description="The second antenna in the body frame. Unset: from /tf_static."
@@ -37,7 +39,9 @@ class GnssSettings(Section):
 
 
 class VehicleSettings(Section):
-    wheeled: bool = Field(True, description="The vehicle neither slides sideways nor leaves the ground.")
+    wheeled: bool | None = Field(
+        None, description="The vehicle neither slides sideways nor leaves the ground. Unset: the data decide."
+    )
     body_from_vehicle: Extrinsic | None = Field(
         None,
         description="base_link in the body frame: the middle of the unsteered axle, x forward. "
@@ -85,6 +89,7 @@ class StartSigma(Section):
 class FusionSettings(Section):
     output_rate_hz: float = Field(20.0, ge=10, le=500, description="Rate of the fused output.")
     max_lag_s: float = Field(1.0, gt=0, le=30, description="The longest wait for a late measurement.")
+    standstill: bool = Field(True, description="Fuse zero velocity and zero rate while the platform stands.")
     start_sigma: StartSigma = Field(default_factory=StartSigma)
     lidar: SourceSettings = Field(default_factory=SourceSettings)
     stereo: StereoSourceSettings = Field(default_factory=StereoSourceSettings)

@@ -1,33 +1,35 @@
-"""One stage of the cascade.
+"""One stage of the cascade: a bank of filters, one for each hypothesis that the data still allow.
 
-It is a single filter, except after a start at which the heading or the vehicle's forward axis is unknown.
-Then a few hypotheses run side by side, one for each possibility, until the measurements leave one.
+Hypotheses differ in the heading at the start, in the vehicle's forward axis, and in whether it has wheels.
+They run side by side on the same measurements. The likeliest gives the estimate, and the covariance covers
+the others.
 """
 
-import copy
 import math
 from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 
 from msnav.core.estimates import Estimate
 from msnav.core.imu_buffer import ImuBuffer
 from msnav.core.measurements import OdometryUpdate, WheelSpeed
+from msnav.fusion import mountings
 from msnav.fusion.aids.gnss_epochs import Baseline, GnssEpoch, Position, Velocity
+from msnav.fusion.constraint_trial import DECISIVE, ConstraintTrial
 from msnav.fusion.filter.inertial import Start
 from msnav.fusion.heading import Course, Heading, HeadingFinder
 from msnav.fusion.hypothesis import FilterSettings, Hypothesis
 from msnav.geometry import rotations
-from msnav.geometry.arrays import Array
-from msnav.geometry.pose import Pose
-from msnav.ins.alignment import level
+from msnav.ins.state import ATTITUDE, VELOCITY
 
-DECISIVE = 40.0  # log-likelihood by which a hypothesis must trail to be dropped
-UNUSUAL_AXIS = 12.0  # penalty of a forward axis other than the IMU's x
-REVERSING = 4.0  # penalty of having set off backwards
-CAUTION = 3.0  # likelihoods overstate their case, as real errors are not white
-LONGEST_CONTEST = 1200  # ticks in motion
+# These are differences in log-likelihood.
+REVERSING = 4.0  # against having set off backwards
+UNPROVEN = 1.0  # against the constraint, until other sensors have borne it out
+CAUTION = 3.0  # likelihoods overstate their case by this factor, as real errors are not white
+
 COURSE_SIGMA = math.radians(12.0)  # of the heading, beyond that of the course
+DRIVING = 5.0  # m/s; what starts faster than this is taken to be on wheels until shown otherwise
 FREE_HEADINGS = 8  # for a platform that can move in any direction
 
 
@@ -38,10 +40,10 @@ class Stage:
         self._vehicle, self._has_odometer = settings.vehicle, "odometer" in sensors
         self._finder = HeadingFinder()
         self._wheel_speed = 0.0
-        self._contest = 0
+        self.trial = ConstraintTrial(settings.vehicle, bool(sensors - {"imu", "odometer"}))
         self.hypotheses = [Hypothesis(start, settings, sensors, keep_record)]
         if start.heading_known:
-            self._choose_axis()
+            self._branch_on_axis()
 
     @property
     def best(self) -> Hypothesis:
@@ -67,92 +69,99 @@ class Stage:
         fused, *_ = [hypothesis.tick(imu, wheel) for hypothesis in self.hypotheses]
         if wheel:
             self._wheel_speed += 0.1 * (wheel.speed - self._wheel_speed)
-        if len(self.hypotheses) > 1:
-            self._prune()
-        elif self.best.standstill.standing and not self.best.ins.heading_known:
+        if self.best.ins.heading_known:
+            self._review()
+        elif self.best.standstill.standing:
             self._align(self._finder.from_earth_rate(imu, self.best.ins))
         return fused
 
     def estimate(self) -> Estimate:
-        """The best hypothesis's estimate, with a covariance that also covers the others."""
+        """The best hypothesis's estimate, with its mean square error over all of them."""
         if len(self.hypotheses) == 1:
             return self.best.ins.estimate()
-        best, *others = (hypothesis.ins.estimate() for hypothesis in self.hypotheses)
-        scores = np.array([_score(hypothesis) for hypothesis in self.hypotheses])
+        scores = self.trial.scores(self.hypotheses)
         weights = np.exp((scores - scores.max()) / CAUTION)
+        weights /= weights.sum()
+        best = self.best.ins.estimate()
         covariance = best.covariance.copy()
-        for other, weight in zip(others, weights[1:] / weights.sum(), strict=True):
-            turn = rotations.to_rotvec(other.pose.rotation @ best.pose.rotation.T)
-            apart = np.concatenate(
-                (other.pose.translation - best.pose.translation, other.velocity - best.velocity, turn)
-            )
-            covariance[:9, :9] += weight * np.outer(apart, apart)
+        for hypothesis, weight in zip(self.hypotheses[1:], weights[1:].tolist(), strict=True):
+            if weight > 1e-3 or hypothesis.ins.kalman.record.keep:
+                other = hypothesis.ins.estimate()
+            if weight > 1e-3:
+                turn = rotations.to_rotvec(other.pose.rotation @ best.pose.rotation.T)
+                apart = np.concatenate(
+                    (other.pose.translation - best.pose.translation, other.velocity - best.velocity, turn)
+                )
+                covariance += weight * (other.covariance - best.covariance)
+                covariance[:9, :9] += weight * np.outer(apart, apart)
         return replace(best, covariance=covariance)
 
-    def _prune(self) -> None:
-        self._contest += not self.best.standstill.standing
-        self.hypotheses.sort(key=_score, reverse=True)
-        margin = DECISIVE if self._contest < LONGEST_CONTEST else 0.0
-        self.hypotheses[1:] = [
-            hypothesis
-            for hypothesis in self.hypotheses[1:]
-            if _score(self.best) - _score(hypothesis) < margin
-        ]
+    def _review(self) -> None:
+        wheeled, free = (
+            _survivors([h for h in self.hypotheses if h.wheeled is kind]) for kind in (True, False)
+        )
+        self.hypotheses = self.trial.review(wheeled, free)
+
+    @property
+    def _kinds(self) -> tuple[bool, ...]:
+        """Whether each kind of hypothesis that is to be tried is wheeled."""
+        return (False,) if self._vehicle.wheeled is False else (True, False)
 
     def _align(self, found: Heading | Course | None) -> None:
         if isinstance(found, Heading):
-            self._set_heading(self.best, found.angle, found.sigma)
-            self._choose_axis()
-        elif found and (self._vehicle.wheeled or self._has_odometer):
-            self._follow_course(found)
+            self.best.ins.set_heading(found.angle, found.sigma)
+            self._branch_on_axis()
         elif found:
-            self.hypotheses = [copy.deepcopy(self.best) for _ in range(FREE_HEADINGS)]
-            for index, hypothesis in enumerate(self.hypotheses):
-                self._set_heading(hypothesis, math.tau * index / FREE_HEADINGS, math.pi / FREE_HEADINGS)
+            self._branch_on_course(found)
 
-    def _follow_course(self, course: Course) -> None:
-        """One hypothesis for each forward axis and direction of travel that would explain the course."""
+    def _branch_on_axis(self) -> None:
         parent, self.hypotheses = self.best, []
-        backwards = self._wheel_speed < 0.0
-        for mounting, penalty in self._mountings(parent):
-            forward = course.attitude @ mounting.rotation[:, 0]
-            for reversing in (backwards,) if self._has_odometer and self._wheel_speed else (False, True):
-                hypothesis = self._mounted(parent, mounting, penalty + REVERSING * reversing)
-                angle = course.angle - math.atan2(forward[1], forward[0]) + math.pi * reversing
-                self._set_heading(hypothesis, angle, math.hypot(course.sigma, COURSE_SIGMA))
-                self.hypotheses.append(hypothesis)
+        self.trial.in_use |= (
+            self._has_odometer or math.hypot(*parent.ins.kalman.x[VELOCITY:ATTITUDE]) > DRIVING
+        )
+        axes = mountings.likely(self._vehicle, parent.ins, self._has_odometer)
+        for wheeled in self._kinds:
+            doubt = UNPROVEN if wheeled is not self.trial.in_use else 0.0
+            for mounting, penalty in axes if wheeled or self._has_odometer else [(None, 0.0)]:
+                self.hypotheses.append(parent.variant(wheeled, penalty + doubt, mounting))
+        self._review()
 
-    def _choose_axis(self) -> None:
-        if self._vehicle.wheeled or self._has_odometer:
-            self.hypotheses = [self._mounted(self.best, *choice) for choice in self._mountings(self.best)]
-
-    def _mountings(self, hypothesis: Hypothesis) -> list[tuple[Pose, float]]:
-        """The poses that the vehicle may have in the body frame, each with its penalty."""
-        if self._vehicle.body_from_vehicle:
-            return [(self._vehicle.body_from_vehicle.pose, 0.0)]
-        axes = level(_nearest_axis(hypothesis.ins.pose.rotation[2])).T
-        quarters = range(4 if self._has_odometer else 2)  # only an odometer tells forward from backward
-        turns = (rotations.from_rpy(0.0, 0.0, quarter * math.pi / 2.0) for quarter in quarters)
-        return [(Pose(axes @ turn, np.zeros(3)), UNUSUAL_AXIS * (i > 0)) for i, turn in enumerate(turns)]
-
-    @staticmethod
-    def _mounted(parent: Hypothesis, mounting: Pose, penalty: float) -> Hypothesis:
-        hypothesis = copy.deepcopy(parent)
-        hypothesis.mount(mounting)
-        hypothesis.ins.kalman.log_likelihood -= penalty
-        return hypothesis
-
-    @staticmethod
-    def _set_heading(hypothesis: Hypothesis, angle: float, sigma: float) -> None:
-        hypothesis.ins.set_heading(angle, sigma, float(np.linalg.norm(hypothesis.gnss.lever_arm[:2])))
-
-
-def _score(hypothesis: Hypothesis) -> float:
-    return hypothesis.ins.kalman.log_likelihood
+    def _branch_on_course(self, course: Course) -> None:
+        """On wheels, each forward axis and direction that explains the course. Otherwise any heading."""
+        parent, self.hypotheses = self.best, []
+        self.trial.in_use = True  # until there is evidence, the course is the best guess of the heading
+        directions = (self._wheel_speed < 0.0,) if self._has_odometer and self._wheel_speed else (False, True)
+        for wheeled in self._kinds:
+            if wheeled or self._has_odometer:
+                for mounting, penalty in mountings.likely(self._vehicle, parent.ins, self._has_odometer):
+                    east, north, _ = course.attitude @ mounting.rotation[:, 0]
+                    for reversing in directions:
+                        doubt = penalty + REVERSING * reversing + UNPROVEN * (not wheeled)
+                        self.hypotheses.append(parent.variant(wheeled, doubt, mounting))
+                        angle = course.angle - math.atan2(north, east) + math.pi * reversing
+                        self.hypotheses[-1].ins.set_heading(angle, math.hypot(course.sigma, COURSE_SIGMA))
+            else:
+                for index in range(FREE_HEADINGS):
+                    self.hypotheses.append(parent.variant(False, CAUTION * math.log(FREE_HEADINGS)))
+                    self.hypotheses[-1].ins.set_heading(
+                        math.tau * index / FREE_HEADINGS, math.pi / FREE_HEADINGS
+                    )
+        self._review()
 
 
-def _nearest_axis(direction: Array) -> Array:
-    """The IMU's own axis if the direction is within 15 degrees of it, and else the direction itself."""
-    axis = int(np.argmax(np.abs(direction)))
-    near = abs(direction[axis]) > math.cos(math.radians(15.0))
-    return np.eye(3)[axis] * np.sign(direction[axis]) if near else direction
+def _survivors(hypotheses: list[Hypothesis]) -> list[Hypothesis]:
+    """Best first, without those that trail far behind, or that have come to say the same as a better one."""
+    kept: list[Hypothesis] = []
+    for hypothesis in sorted(hypotheses, key=attrgetter("score"), reverse=True):
+        if not kept or (
+            kept[0].score - hypothesis.score < DECISIVE and not any(_alike(hypothesis, k) for k in kept)
+        ):
+            kept.append(hypothesis)
+    return kept
+
+
+def _alike(a: Hypothesis, b: Hypothesis) -> bool:
+    if a.vehicle and b.vehicle and a.vehicle.vehicle_from_body[0].dot(b.vehicle.vehicle_from_body[0]) < 0.99:
+        return False
+    turn = a.ins.pose.rotation.dot(b.ins.pose.rotation.T)
+    return abs(math.atan2(turn[1, 0], turn[0, 0])) < 0.5 * b.ins.kalman.sigma(ATTITUDE + 2)[0]

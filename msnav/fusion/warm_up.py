@@ -9,7 +9,7 @@ from msnav.core.measurements import SENSORS, InitialState, OdometryUpdate, Wheel
 from msnav.fusion import start
 from msnav.fusion.aids.gnss_epochs import Baseline, Position, Velocity
 from msnav.fusion.aids.odometry_models import measure_pose, measure_velocity
-from msnav.fusion.aids.standstill import TICK
+from msnav.fusion.aids.standstill import TICK, rocking
 from msnav.fusion.cascade import Cascade
 from msnav.fusion.filter.layout import BASE_SIZE
 from msnav.fusion.filter.noise import WINDOW
@@ -39,6 +39,7 @@ def warm_up() -> None:
     ins = cascade.final.best.ins
     ins.noise.step(WINDOW)
     earth_rate(ins.earth)
+    rocking(np.zeros((2, 6)))
     # The other two modes of a source.
     measure_velocity(ins.kalman.x, ins.recent, BASE_SIZE, np.zeros(3), np.zeros((6, 6)), 0.1)
     measure_pose(ins.kalman.x, ins.recent, BASE_SIZE, level.translation, level.rotation)

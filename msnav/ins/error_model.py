@@ -3,8 +3,8 @@
 In ``map``, with the attitude R, specific force f, angular rate w, Earth's rate W and gravity gradient T:
 
     d(dp)/dt  = dv
-    d(dv)/dt  = T dp - 2 W x dv - (R f) x phi - R (accel bias + accel scale f + noise)
-    d(phi)/dt = -W x phi - R (gyro bias + gyro scale w + noise)
+    d(dv)/dt  = T dp - 2 W x dv - (R f) x phi - R (accel bias + (accel scale + C) f + noise)
+    d(phi)/dt = -W x phi - R (gyro bias + (gyro scale + C) w + noise)
 """
 
 import math
@@ -21,9 +21,13 @@ from msnav.ins.mechanization import BLIND, BLIND_AGE, MAP_FORCE, TURN, advance
 from msnav.ins.settings import ImuSettings
 from msnav.ins.state import (
     ACCEL_BIAS,
+    ACCEL_CROSS,
     ACCEL_SCALE,
+    AGITATION,
     ATTITUDE,
+    FULL_SIZE,
     GYRO_BIAS,
+    GYRO_CROSS,
     GYRO_SCALE,
     INERTIAL_SIZE,
     POSITION,
@@ -39,9 +43,12 @@ MICRO_G = 1e-6 * wgs84.STANDARD_GRAVITY
 # The columns of a step's noise, six each (gyro, then accelerometer).
 WHITE, VIBRATION, UNSEEN = 0, 6, 12
 
-# One sigma of what a vehicle does while the IMU is silent: roll, pitch and yaw rate, then acceleration.
+# The least sigma of what a platform does while the IMU is silent: roll, pitch and yaw rate; acceleration.
+# One that has lately moved more than this is taken to go on so. What is held over the gap then errs by
+# as much as what is missed, which doubles the variance.
 _MANOEUVRE = (0.04, 0.04, 0.2, 1.5, 1.5, 0.5)
 _MANOEUVRE_TIME = 5.0
+_USUAL_CROSS_AXIS = math.radians(0.3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +58,7 @@ class ImuErrors:
     white: Array  # (6,) noise densities: gyro, accelerometer
     prior: Array  # (21,) variances at switch-on
     walk: Array  # (21,) variance gained a second
+    cross_axis: Array  # (9,) variances
 
     @staticmethod
     def of(imu: ImuSettings) -> "ImuErrors":
@@ -61,7 +69,15 @@ class ImuErrors:
         wander = (imu.accel_bias_stability_ug * MICRO_G, imu.gyro_bias_stability_deg_h * DEG_PER_HOUR)
         prior = np.repeat((0, 0, 0, *switch_on, imu.accel_scale_ppm * 1e-6, imu.gyro_scale_ppm * 1e-6), 3)
         stability = np.repeat((0, 0, 0, *wander, 0, 0), 3) ** 2
-        return ImuErrors(white, prior**2 + stability, 2.0 * stability / imu.bias_correlation_s)
+        accel, gyro = (
+            min(1e-6 * ppm, _USUAL_CROSS_AXIS) if degrees is None else math.radians(degrees)
+            for degrees, ppm in (
+                (imu.accel_cross_axis_deg, imu.accel_scale_ppm),
+                (imu.gyro_cross_axis_deg, imu.gyro_scale_ppm),
+            )
+        )
+        cross_axis = np.repeat((accel, gyro, gyro), 3) ** 2
+        return ImuErrors(white, prior**2 + stability, 2.0 * stability / imu.bias_correlation_s, cross_axis)
 
 
 @kernel
@@ -74,8 +90,9 @@ def earth_rate(earth: Array) -> Array:
 def _transition(
     before: Array, after: Array, attitude: Array, sums: Array, recent: Array, earth: Array, dt: float
 ) -> Array:
-    """The (9, 21) rows for position, velocity and attitude; the other errors stay as they are."""
-    change, seen = np.zeros((9, INERTIAL_SIZE)), dt - sums[BLIND]
+    """The (9, 21 or 30) rows for position, velocity and attitude; the other errors stay as they are."""
+    size = FULL_SIZE if len(after) >= FULL_SIZE else INERTIAL_SIZE
+    change, seen = np.zeros((9, size)), dt - sums[BLIND]
     spin, force = skew(earth_rate(earth)), sums[MAP_FORCE : MAP_FORCE + 3]
     up = np.array((after[0], after[1], after[2] + wgs84.SEMI_MAJOR_AXIS))
     radius = norm(up)
@@ -87,6 +104,14 @@ def _transition(
             # Aiding sensors see less vibration than the IMU does, which must not pass for a scale error.
             change[VELOCITY + i, ACCEL_SCALE + j] = -attitude[i, j] * recent[STEADY + 3 + j] * seen
             change[ATTITUDE + i, GYRO_SCALE + j] = -attitude[i, j] * recent[STEADY + j] * seen
+    for term in range(6 if size == FULL_SIZE else 0):
+        row = term // 2
+        column = term % 2 + (term % 2 >= row)
+        axis = attitude[:, row].copy()
+        add_column(change, ATTITUDE, GYRO_CROSS + term, axis, -recent[STEADY + column] * seen)
+        add_column(
+            change, VELOCITY, ACCEL_CROSS + row + column - 1, axis, -recent[STEADY + 3 + column] * seen
+        )
     add_block(change, VELOCITY, VELOCITY, spin, -2.0 * dt)
     add_block(change, VELOCITY, ATTITUDE, skew(force), -seen / dt)
     add_block(change, VELOCITY, ACCEL_BIAS, attitude, -seen)
@@ -97,7 +122,7 @@ def _transition(
     for i in range(9):
         rows[i, i] += 1.0
         for k in range(9):
-            for j in range(INERTIAL_SIZE):
+            for j in range(size):
                 rows[i, j] += 0.5 * change[i, k] * change[k, j]
     # What the trapezoid above misses of the displacement. Without it, heading would seem observable.
     missed = after[:3] - before[:3] - 0.5 * dt * (before[3:6] + after[3:6])
@@ -117,7 +142,7 @@ def _noise(attitude: Array, sums: Array, recent: Array, white: Array, dt: float)
         for column, axis, sigma in (
             (WHITE + i, axes[i % 3], white[i] * math.sqrt(dt)),
             (VIBRATION + i, axes[i % 3], vibration),
-            (UNSEEN + i, level[i % 3], _MANOEUVRE[i] * unseen),
+            (UNSEEN + i, level[i % 3], max(_MANOEUVRE[i], math.sqrt(2.0 * recent[AGITATION + i])) * unseen),
         ):
             if i < 3:
                 add_column(noise, ATTITUDE, column, axis, sigma)

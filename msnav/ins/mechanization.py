@@ -27,10 +27,14 @@ from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
 from msnav.ins.state import (
     ACCEL_BIAS,
+    ACCEL_CROSS,
     ACCEL_SCALE,
     ACCELERATION,
+    AGITATION,
     ATTITUDE,
+    FULL_SIZE,
     GYRO_BIAS,
+    GYRO_CROSS,
     GYRO_SCALE,
     POSITION,
     RATE,
@@ -50,10 +54,11 @@ BLIND_AGE = 7  # how long ago the last sample was, at the end
 _BLIND_STEP = 50_000_000
 _TURN_MEMORY = 2.0  # seconds for which a vehicle is taken to hold its turn when the samples stop
 _RATE_MEMORY, _ACCELERATION_MEMORY, _ROUGHNESS_MEMORY = 0.02, 0.1, 0.3
-_STEADY_MEMORY = 0.5
+_STEADY_MEMORY, _AGITATION_MEMORY = 0.5, 4.0
 _UP = (0.0, 0.0, 1.0)
 
 Three = tuple[Vec, Vec, Vec]  # a signal at the start, the middle and the end of a step
+Triad = tuple[Vec, Vec, Vec, Vec]  # three sensors' biases, scale errors, and six cross-axis terms
 
 
 @kernel
@@ -129,21 +134,36 @@ def _bend(stamps: Array, samples: Array, k: int, column: int) -> float:
 
 
 @kernel
-def _signal(samples: Array, k: int, bends: Array, first: int, share: float, bias: Vec, scale: Vec) -> Vec:
+def _sensor_errors(state: Array) -> tuple[Triad, Triad]:
+    """Those of the gyros, and of the accelerometers."""
+    upper = lower = skewed = (0.0, 0.0, 0.0)
+    if len(state) >= FULL_SIZE:
+        upper, lower, skewed = take(state, GYRO_CROSS), take(state, GYRO_CROSS + 3), take(state, ACCEL_CROSS)
+    xy, xz, yz = skewed
+    return (
+        (take(state, GYRO_BIAS), take(state, GYRO_SCALE), upper, lower),
+        (take(state, ACCEL_BIAS), take(state, ACCEL_SCALE), (xy, xz, xy), (yz, xz, yz)),
+    )
+
+
+@kernel
+def _signal(samples: Array, k: int, bends: Array, first: int, share: float, errors: Triad) -> Vec:
     """A corrected sensor triple at a share of the way from sample k to the next."""
+    bias, scale, (xy, xz, yx), (yz, zx, zy) = errors
     line = plus(times(take(samples[k], first), 1.0 - share), take(samples[k + 1], first), share)
     x, y, z = plus(plus(line, take(bends, first), share * (share - 1.0)), bias, -1.0)
-    return x / (1.0 + scale[0]), y / (1.0 + scale[1]), z / (1.0 + scale[2])
+    x, y, z = x / (1.0 + scale[0]), y / (1.0 + scale[1]), z / (1.0 + scale[2])
+    return x - xy * y - xz * z, y - yx * x - yz * z, z - zx * x - zy * y
 
 
 @kernel
 def _signals(
-    samples: Array, k: int, bends: Array, first: int, start: float, end: float, bias: Vec, scale: Vec
+    samples: Array, k: int, bends: Array, first: int, start: float, end: float, errors: Triad
 ) -> Three:
     return (
-        _signal(samples, k, bends, first, start, bias, scale),
-        _signal(samples, k, bends, first, 0.5 * (start + end), bias, scale),
-        _signal(samples, k, bends, first, end, bias, scale),
+        _signal(samples, k, bends, first, start, errors),
+        _signal(samples, k, bends, first, 0.5 * (start + end), errors),
+        _signal(samples, k, bends, first, end, errors),
     )
 
 
@@ -174,7 +194,7 @@ def advance(
     velocity = rotate(inverse(to_map), take(state, VELOCITY))
     attitude = compose(inverse(to_map), exp(take(state, ATTITUDE)))
 
-    sums, bends = np.zeros(8), np.empty(6)
+    sums, bends, (gyro, accel) = np.zeros(8), np.empty(6), _sensor_errors(state)
     k, now = _last_at_or_before(stamps, size, start), start
     while now < end:
         stop = min(end, stamps[k + 1]) if k + 1 < size else end
@@ -185,8 +205,8 @@ def advance(
                 density = bends[column] ** 2 * spacing * 1e-9 / 1.5  # white noise bends by 1.5 variances
                 recent[ROUGHNESS + column] += (density - recent[ROUGHNESS + column]) * dt / _ROUGHNESS_MEMORY
             a, b = (now - stamps[k]) / spacing, (stop - stamps[k]) / spacing
-            rate = _signals(samples, k, bends, 0, a, b, take(state, GYRO_BIAS), take(state, GYRO_SCALE))
-            force = _signals(samples, k, bends, 3, a, b, take(state, ACCEL_BIAS), take(state, ACCEL_SCALE))
+            rate = _signals(samples, k, bends, 0, a, b, gyro)
+            force = _signals(samples, k, bends, 3, a, b, accel)
         else:
             stop = min(stop, now + _BLIND_STEP)
             dt = (stop - now) * 1e-9
@@ -203,15 +223,22 @@ def advance(
         )
         place, velocity, attitude = _level_step(place, velocity, attitude, increments, dt, earth[7])
         _remember(recent, RATE, rate[2], dt, _RATE_MEMORY)
-        memory = _STEADY_MEMORY if recent[STEADY + 5] else 0.0  # the first step fills it
-        _remember(recent, STEADY, rate[1], dt, memory)
-        _remember(recent, STEADY + 3, force[1], dt, memory)
+        memory = 1.0 if recent[STEADY + 5] else 0.0  # the first step fills it
+        _remember(recent, STEADY, rate[1], dt, memory * _RATE_MEMORY)
+        _remember(recent, STEADY + 3, force[1], dt, memory * _STEADY_MEMORY)
         acceleration = rotate(to_map, times(plus(velocity, before, -1.0), 1.0 / dt))
         _remember(recent, ACCELERATION, acceleration, dt, _ACCELERATION_MEMORY)
         now = stop
         if k + 1 < size and now == stamps[k + 1]:
             k += 1
 
+    if not sums[BLIND]:
+        for first, (x, y, z) in (
+            (AGITATION, rotate(attitude, take(recent, STEADY))),
+            (AGITATION + 3, take(recent, ACCELERATION)),
+        ):
+            level = 0.5 * (x * x + y * y)
+            _remember(recent, first, (level, level, z * z), (end - start) * 1e-9, _AGITATION_MEMORY)
     to_map = _map_from_level(earth, place)
     offset = plus(wgs84.to_ecef(place[0], place[1], place[2]), take(earth, 0), -1.0)
     store(state, POSITION, rotate(inverse(ecef_from_map), offset))

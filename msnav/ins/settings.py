@@ -18,11 +18,20 @@ class ImuSettings(Section):
     gyro_noise_deg_rt_h: float = Field(0.5, gt=0, le=1e3, description="Angle random walk.")
     gyro_bias_deg_h: float = Field(1000.0, gt=0, le=1e5, description="Gyro bias at switch-on.")
     gyro_bias_stability_deg_h: float = Field(20.0, ge=0, le=1e4, description="Gyro bias wander in a run.")
-    gyro_scale_ppm: float = Field(5000.0, ge=0, le=2e5, description="Gyro scale factor error.")
+    gyro_scale_ppm: float = Field(10000.0, ge=0, le=2e5, description="Gyro scale factor error.")
     accel_noise_ug_rt_hz: float = Field(200.0, gt=0, le=1e6, description="Velocity random walk.")
     accel_bias_ug: float = Field(15000.0, gt=0, le=2e5, description="Accelerometer bias at switch-on.")
     accel_bias_stability_ug: float = Field(300.0, ge=0, le=1e5, description="Its wander in a run.")
     accel_scale_ppm: float = Field(5000.0, ge=0, le=2e5, description="Accelerometer scale factor error.")
+    gyro_cross_axis_deg: float | None = Field(
+        None,
+        ge=0,
+        le=10,
+        description="Each gyro's skew. Unset: as its scale error, up to 0.3 degrees.",
+    )
+    accel_cross_axis_deg: float | None = Field(
+        None, ge=0, le=10, description="The same for each accelerometer."
+    )
     bias_correlation_s: float = Field(300.0, ge=1, description="The time over which the biases wander.")
     clock_sigma_s: float = Field(
         0.05, ge=0, le=0.5, description="How far the IMU's clock may be off the other sensors'. Estimated."

@@ -14,12 +14,19 @@ from msnav.geometry.wgs84 import LocalFrame
 POSITION, VELOCITY, ATTITUDE, ACCEL_BIAS, GYRO_BIAS, ACCEL_SCALE, GYRO_SCALE = range(0, 21, 3)
 INERTIAL_SIZE = 21
 
+# A state may go on with the cross-axis terms C, for which reading = diag(1 + scale) (I + C) truth + bias.
+# The accelerometers define the body's axes, so their C is symmetric.
+ACCEL_CROSS = 21  # (3) xy, xz, yz
+GYRO_CROSS = 24  # (6) xy, xz, yx, yz, zx, zy
+FULL_SIZE = 30
+
 # Beside the state, the mechanization keeps a short average of the recent motion.
 RATE = 0  # corrected angular rate, body axes
 ACCELERATION = 3  # over the ground, `map` axes
 ROUGHNESS = 6  # noise density squared that the samples' own scatter implies: gyro, then accelerometer
-STEADY = 12  # corrected angular rate and specific force with the vibration smoothed away
-RECENT_SIZE = 18
+STEADY = 12  # corrected angular rate and specific force with most vibration smoothed away
+AGITATION = 18  # mean squares over the last seconds: angular rate, then acceleration, in level axes
+RECENT_SIZE = 24
 
 _NOWHERE = LocalFrame(np.pi / 4, 0.0, 0.0)
 

@@ -34,7 +34,7 @@ class InsTracker:
         self._errors = ImuErrors.of(imu or ImuSettings())
         self._buffer = ImuBuffer()
         self._recent = np.zeros(layout.RECENT_SIZE)
-        self._state = np.zeros(layout.INERTIAL_SIZE)
+        self._state = np.zeros(layout.FULL_SIZE)
         self._covariance = np.zeros((15, 15))
         self._frame: LocalFrame | None = None
         self._earth = layout.make_earth(None)
@@ -45,9 +45,15 @@ class InsTracker:
     def correct(self, estimate: Estimate, frame: LocalFrame | None) -> None:
         if frame != self._frame:
             self._frame, self._earth = frame, layout.make_earth(frame)
-        self._state = layout.make_state(estimate.pose, estimate.velocity)
+        self._state = layout.make_state(estimate.pose, estimate.velocity, layout.FULL_SIZE)
         self._state[layout.ACCEL_BIAS :] = np.concatenate(
-            (estimate.accel_bias, estimate.gyro_bias, estimate.accel_scale, estimate.gyro_scale)
+            (
+                estimate.accel_bias,
+                estimate.gyro_bias,
+                estimate.accel_scale,
+                estimate.gyro_scale,
+                estimate.cross_axis,
+            )
         )
         self._covariance = estimate.covariance.copy()
         self._recent[layout.RATE : layout.RATE + 3] = estimate.angular_rate
@@ -72,9 +78,18 @@ class InsTracker:
         pose, state = layout.pose_of(self._state), self._state.copy()
         self._odom_from_body = self._follow(before, pose, dt)
         rate = (sample.angular_rate - state[12:15]) / (1.0 + state[18:21])
-        errors = state[layout.ACCEL_BIAS :].reshape(4, 3)
+        errors = state[layout.ACCEL_BIAS : layout.ACCEL_CROSS].reshape(4, 3)
         estimate = Estimate(
-            sample.stamp, pose, state[3:6], rate, errors[0], errors[1], errors[2], errors[3], self._covariance
+            sample.stamp,
+            pose,
+            state[3:6],
+            rate,
+            errors[0],
+            errors[1],
+            errors[2],
+            errors[3],
+            self._covariance,
+            state[layout.ACCEL_CROSS :],
         )
         return Tracked(estimate, self._odom_from_body)
 
@@ -107,6 +122,6 @@ class InsTracker:
 
 def warm_up() -> None:
     """Compile, or load from the cache, before real samples arrive."""
-    buffer, state = ImuBuffer(), np.zeros(layout.INERTIAL_SIZE)
+    buffer, state = ImuBuffer(), np.zeros(layout.FULL_SIZE)
     recent, earth = np.zeros(layout.RECENT_SIZE), layout.make_earth(None)
     propagate(state, recent, earth, np.ones(6), buffer.stamps, buffer.samples, 0, 0, 1)

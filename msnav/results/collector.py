@@ -33,7 +33,11 @@ class Collector:
         if frame is not self._frame and frame != self._frame:
             if self._first is not None and epoch.fused.stamp - self._first > _WORTH_A_WARNING:
                 waited = (epoch.fused.stamp - self._first) / SECOND
-                log.warning("The result begins at the first GNSS fix, %.0f s into the data.", waited)
+                log.warning(
+                    "The fused track begins at the first GNSS fix, %.0f s into the data. The smoothed one, "
+                    "from --smooth, also has what came before.",
+                    waited,
+                )
             self._frame = frame
             self._clear()
         if self._first is None:

@@ -16,3 +16,8 @@ class Run(Trajectories):
     timing_ms: dict[str, float] = field(default_factory=dict)  # such as "lidar_per_scan"
     calibration: dict[str, Any] = field(default_factory=dict)  # name -> {"value": ..., "sigma": ...}
     partial: bool = False  # stopped before the end of its input
+
+    @property
+    def wheeled(self) -> bool:
+        """Whether the wheels' constraint was in use for most of the run."""
+        return self.counts.get("constraint.fused", 0) > self.counts.get("constraint.left_out", 0)

@@ -57,7 +57,8 @@ SCENARIOS: dict[str, dict[str, Any]] = {
         },
         "duration_s": 120,
         "scene": {"kind": "street"},
-        "imu": {"preset": "consumer", "rate_hz": 200},
+        # The adjustment does not model cross-axis errors, so this device has had them calibrated.
+        "imu": {"preset": "consumer", "rate_hz": 200, "gyro_cross_axis_deg": 0, "accel_cross_axis_deg": 0},
         "gnss": {"lever_arm_m": (1.75, 0, 1), "second_lever_arm_m": (-1.75, 0, 1), "wander_m": 0.01},
         # Turned and tipped, as survey scanners are, so that it also sees what faces along the road.
         "lidar": {

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from msnav.simulation.scenario import Scenario
-from msnav.simulation.sensors import DATA_SHEET_KEYS, IMU_PRESETS, GnssSpec
+from msnav.simulation.sensors import CROSS_AXIS_KEYS, DATA_SHEET_KEYS, IMU_PRESETS, GnssSpec
 
 _EXACT_START = {"position_m": 0.01, "velocity_m_s": 0.01, "tilt_deg": 0.01, "heading_deg": 0.01}
 _TRUE_TO_SCALE = {"scale_ppm": 100.0, "drift_deg_km": 0.2, "clock_sigma_s": 0.0}
@@ -46,7 +46,7 @@ def _imu(scenario: Scenario) -> dict[str, Any]:
     # A filter needs some noise, so a figure of zero is stated as that of the best real device.
     best = zip(DATA_SHEET_KEYS, IMU_PRESETS["rqh"], strict=True)
     section = {key: float(getattr(scenario.imu, key) or figure) for key, figure in best}
-    section["bias_correlation_s"] = scenario.imu.bias_correlation_s
+    section |= scenario.imu.model_dump(include={"bias_correlation_s", *CROSS_AXIS_KEYS})
     if not any(sensor and sensor.clock_offset_s for sensor in (scenario.imu, scenario.gnss)):
         section["clock_sigma_s"] = 0.0  # an owner knows whether the clocks are tied together
     return section

@@ -23,6 +23,8 @@ DATA_SHEET_KEYS = (
     *("gyro_bias_deg_h", "gyro_bias_stability_deg_h", "gyro_noise_deg_rt_h", "gyro_scale_ppm"),
     *("accel_bias_ug", "accel_bias_stability_ug", "accel_noise_ug_rt_hz", "accel_scale_ppm"),
 )
+CROSS_AXIS_KEYS = ("gyro_cross_axis_deg", "accel_cross_axis_deg")
+_CROSS_AXIS_DEG = {"consumer": 0.3}  # the other devices' figures are not known
 IMU_PRESETS = {
     "perfect": (0, 0, 0, 0, 0, 0, 0, 0),
     "consumer": (1000, 20, 0.5, 5000, 15000, 300, 200, 5000),
@@ -72,8 +74,9 @@ class ImuSpec(Section):
     def _fill_from_preset(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
-        figures = IMU_PRESETS.get(str(given.get("preset", "consumer")), ())
-        return dict(zip(DATA_SHEET_KEYS, figures, strict=False)) | given
+        preset = str(given.get("preset", "consumer"))
+        figures = dict(zip(DATA_SHEET_KEYS, IMU_PRESETS.get(preset, ()), strict=False))
+        return figures | dict.fromkeys(CROSS_AXIS_KEYS, _CROSS_AXIS_DEG.get(preset, 0.0)) | given
 
 
 class GnssSpec(Section):

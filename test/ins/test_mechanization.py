@@ -86,7 +86,7 @@ def test_the_error_transition_agrees_with_finite_differences():
     stamps, frame = np.arange(6) * SECOND // 100, wgs84.LocalFrame(0.9, 0.1, 0.0)
     samples = np.tile((0.1, -0.2, 0.3, 1.0, -2.0, 9.5), (6, 1))
     start = state.make_state(
-        Pose(rotations.from_rpy(0.1, -0.2, 2.0), np.full(3, 500.0)), np.array((9, -4, 1))
+        Pose(rotations.from_rpy(0.1, -0.2, 2.0), np.full(3, 500.0)), np.array((9, -4, 1)), state.FULL_SIZE
     )
 
     def step(error):
@@ -95,8 +95,8 @@ def test_the_error_transition_agrees_with_finite_differences():
         recent, earth = np.zeros(state.RECENT_SIZE), state.make_earth(frame)
         return values, propagate(values, recent, earth, np.ones(6), stamps, samples, 6, 0, int(stamps[-1]))[0]
 
-    nominal, rows = step(np.zeros(21))
-    for column, error in enumerate(1e-4 * np.eye(21)):
+    nominal, rows = step(np.zeros(state.FULL_SIZE))
+    for column, error in enumerate(1e-4 * np.eye(state.FULL_SIZE)):
         moved = step(error)[0]
         turn = (Rotation.from_rotvec(moved[6:9]) * Rotation.from_rotvec(nominal[6:9]).inv()).as_rotvec()
         assert np.r_[(moved - nominal)[:6], turn] / 1e-4 == pytest.approx(rows[:, column], abs=4e-4, rel=5e-3)

@@ -65,6 +65,14 @@ def test_the_config_claims_no_sideslip_only_of_a_vehicle_that_rolls():
         assert not {"wheeled", "sideslip_deg"} & set(short(route=route).config["vehicle"])
 
 
+def test_a_consumer_imu_has_cross_axis_errors_and_the_config_states_them():
+    consumer = short(imu={"preset": "consumer", "accel_cross_axis_deg": 0.1})
+    stated = consumer.config["imu"]
+    assert (stated["gyro_cross_axis_deg"], stated["accel_cross_axis_deg"]) == (0.3, 0.1)
+    assert abs(consumer.imu.gyro.axes - np.eye(3)).max() > 1e-3
+    assert short(imu={"preset": "perfect"}).config["imu"]["gyro_cross_axis_deg"] == 0
+
+
 def test_a_file_overrides_a_built_in_scenario_and_finds_files_beside_itself(tmp_path):
     path = tmp_path / "mine.yaml"
     path.write_text("base: railway\nlidar: null\nimu: {gyro_bias_deg_h: 1}\nscene: {mesh: town.obj}\n")

@@ -14,6 +14,7 @@ from msnav.fusion.settings import GnssSettings
 from msnav.geometry.timescales import SECOND
 
 GATE = Gate(soft=16.3, hard=40.0)  # the first is the 99.9 % point for three degrees of freedom
+CODE_GATE = GATE._replace(scored=2)  # a code fix's height wanders too much to judge a hypothesis by
 OUTAGE = 2 * SECOND  # after a silence this long, a disagreement is more likely the filter's fault
 SETTLED = 3 * SECOND  # of agreement, after which a jump is more likely the fixes' fault
 PATIENCE = SECOND
@@ -23,6 +24,7 @@ NEW_SOLUTION = 3.0  # a sigma that changes by this factor, as from fixed to floa
 CARRIER_SIGMA = 0.2  # metres; a fix that claims less than this rests on carrier phase
 WANDER_CAPS = (4.0, 300.0)  # how much more than it claims such a fix may wander, and a code fix, in variance
 VELOCITY_DELAY_SIGMA = 0.1  # many receivers give the mean velocity since their last fix
+UNSTATED_ARM_SIGMA = 0.1  # metres
 
 _AXES = np.array((0, 0, 1))  # east and north share a noise
 
@@ -41,7 +43,9 @@ class GnssAid:
         self.baseline = np.array(settings.second_lever_arm_m or self.lever_arm) - self.lever_arm
         self._last_fix, self._last_sigma = ins.stamp, 0.0
         self._last_miss = np.zeros(3)
-        self._agreed_since = ins.stamp
+        self._agreed_since = self._last_fused = ins.stamp
+        self.arm_is_unknown = settings.lever_arm_m is None and settings.second_lever_arm_m is None
+        ins.pivot = self.lever_arm
         self._dispute: _Dispute | None = None
         ins.kalman.add_noise(layout.GNSS_ERROR, np.array((1.0, 1.0, 1.0, VELOCITY_DELAY_SIGMA**2)))
         ins.noise.free(layout.GNSS_POSITION, 2, 0.02, 1e3)
@@ -49,6 +53,8 @@ class GnssAid:
 
     def fuse_position(self, fix: Position) -> bool:
         ins = self._ins
+        if self.arm_is_unknown and ins.heading_known:
+            self._estimate_lever_arm()
         if fix.stamp - self._last_fix > OUTAGE:
             self._agreed_since = fix.stamp
             if self._dispute and self._dispute.jumped:  # any other goes on, or sparse fixes could never win
@@ -67,11 +73,14 @@ class GnssAid:
             # The gate widens while the filter coasts, and would soon let a false fix in.
             still_false = dispute.jumped
         if not still_false and ins.kalman.update(
-            measured, layout.GNSS_POSITION + _AXES, GATE, relative=False
+            measured,
+            layout.GNSS_POSITION + _AXES,
+            CODE_GATE if sigma > CARRIER_SIGMA else GATE,
+            relative=False,
         ):
             if dispute and steady:
                 self._agreed_since = fix.stamp
-            ins.last_aided, self._dispute = fix.stamp, None
+            ins.last_aided, self._last_fused, self._dispute = fix.stamp, fix.stamp, None
             return True
         if dispute is None:
             sudden = change > max(JUMP_SIGMAS * sigma, 0.7 * miss)
@@ -96,6 +105,17 @@ class GnssAid:
         update = Observation(measured.vector - predicted, jacobian, noise)
         return ins.kalman.update(update, np.zeros(3, int), GATE, relative=False)
 
+    def _estimate_lever_arm(self) -> None:
+        """With no lever arm stated, the position put out is the antenna's, and the IMU's is what is in doubt.
+
+        Even a few centimetres, if left out, pass for errors of the IMU when the platform turns fast.
+        """
+        kalman = self._ins.kalman
+        G = UNSTATED_ARM_SIGMA * np.eye(len(kalman.x), 3, -layout.LEVER_ARM)
+        G[:3] = -UNSTATED_ARM_SIGMA * self._ins.pose.rotation
+        kalman.P += G @ G.T
+        self.arm_is_unknown = False
+
     def _measure(self, fix: Position) -> Observation:
         ins, share = self._ins, self._settings.correlated_share
         predicted, jacobian = gnss_models.antenna_position(
@@ -116,4 +136,6 @@ class GnssAid:
     def _take_back(self, miss: float, change: float) -> None:
         """The fixes agree with each other, so the filter is what is wrong."""
         speed = 4.0 * change
-        self._ins.reopen(miss, speed, tilt=min(0.01 * speed, 0.1), heading=min(0.1 * speed, 0.5))
+        self._ins.reopen(
+            self._last_fused, miss, speed, tilt=min(0.01 * speed, 0.1), heading=min(0.1 * speed, 0.5)
+        )

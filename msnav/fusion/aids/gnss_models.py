@@ -8,7 +8,7 @@ baseline   R (l2 - l1)
 import numpy as np
 
 from msnav.fusion.filter.extrapolation import body_at
-from msnav.fusion.filter.layout import CLOCK, GNSS_ERROR, VELOCITY_DELAY
+from msnav.fusion.filter.layout import CLOCK, GNSS_ERROR, LEVER_ARM, VELOCITY_DELAY
 from msnav.geometry.algebra import cross
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
@@ -30,8 +30,9 @@ def _with_arm(moving: Array, first: int, arm: Array) -> Array:
 def antenna_position(x: Array, recent: Array, lever_arm: Array, lasting: Array) -> tuple[Array, Array]:
     """The predicted fix and its Jacobian. ``lasting`` is a square root of the lasting error's covariance."""
     position, _, attitude, moving = body_at(x, recent, 0.0)
-    arm = matvec(attitude, lever_arm)
+    arm = matvec(attitude, lever_arm + x[LEVER_ARM : LEVER_ARM + 3])
     jacobian = _with_arm(moving, POSITION, arm)
+    add_block(jacobian, 0, LEVER_ARM, attitude, 1.0)
     add_block(jacobian, 0, GNSS_ERROR, lasting, 1.0)
     return position + arm + matvec(lasting, x[GNSS_ERROR : GNSS_ERROR + 3]), jacobian
 
@@ -39,8 +40,10 @@ def antenna_position(x: Array, recent: Array, lever_arm: Array, lasting: Array) 
 @kernel
 def antenna_velocity(x: Array, recent: Array, lever_arm: Array) -> tuple[Array, Array]:
     _, velocity, attitude, moving = body_at(x, recent, -x[VELOCITY_DELAY])
-    swing = matvec(attitude, np.array(cross(recent[RATE : RATE + 3], lever_arm)))
+    rate = recent[RATE : RATE + 3]
+    swing = matvec(attitude, np.array(cross(rate, lever_arm + x[LEVER_ARM : LEVER_ARM + 3])))
     jacobian = _with_arm(moving, VELOCITY, swing)
+    add_block(jacobian, 0, LEVER_ARM, matmul(attitude, skew(rate)), 1.0)
     for i in range(3):
         jacobian[i, VELOCITY_DELAY] = -jacobian[i, CLOCK]
     return velocity + swing, jacobian

@@ -28,12 +28,18 @@ DRIFT_TIME = 200.0  # seconds in which a steady drift may change by its own size
 _WALKS = {"lidar": ((0.03, 1.0), (0.3, 1.0), (0.02, 0.1)), "stereo": ((1.0, 9.0), (2.0, 2.0), (1.0, 16.0))}
 _LEAST_JITTER, _MOST_NOISE = 0.02, 1e4
 _STEADY_PPM = 1000.0  # what a good LiDAR odometry holds its scale to
+# A LiDAR odometry registers each scan against its map, and drifts only as that map is renewed. At a walk this
+# hardly happens. Where a direction is well seen, a step's stated error is then that of its two poses, and the
+# next step takes it back. Nor may the noise estimator raise the drift, or the IMU would pull the track away.
+_WELL_SEEN = np.repeat((0.5, 0.1), 3)  # m/s and rad/s
+_RENEWING_SPEED = 10.0  # m/s
+_MOST_WALK = (0.1, 100.0)  # the factor on the drift's variance, at rest and from that speed on
 _NO_COVARIANCE = np.zeros((6, 6))
 
 
 class OdometryAid:
     def __init__(self, ins: InertialFilter, name: str, index: int, settings: SourceSettings) -> None:
-        self._ins, self._settings = ins, settings
+        self._ins, self._settings, self._against_map = ins, settings, name == "lidar"
         self.first = first = layout.BASE_SIZE + index * layout.SOURCE_SIZE
         self._first_group = groups = layout.BASE_GROUPS + index * layout.SOURCE_GROUPS
         self._step_groups = np.array([*range(groups, groups + layout.JITTER), 0, 0, 0])
@@ -105,9 +111,22 @@ class OdometryAid:
         usual_dt = self._period if abs(dt - self._period) < 0.3 * dt else dt
         self._steps = min(self._steps + 1, PERIOD_STEPS)
         self._period += (dt - self._period) / self._steps
-        rows, noise = models.predict_clone(kalman.x, self.first, shift, rotation, covariance, dt, usual_dt)
+        jitter, renewal = _NO_COVARIANCE, 1.0
+        if self._against_map and update.covariance is not None:
+            renewal = min(math.hypot(*update.velocity) / _RENEWING_SPEED, 1.0)
+            jitter = np.linalg.solve(np.eye(6) + covariance / _WELL_SEEN**2, covariance) * (1.0 - renewal**2)
+            covariance = covariance - jitter
+            most = _MOST_WALK[0] ** (1.0 - renewal) * _MOST_WALK[1] ** renewal
+            self._ins.noise.cap(self._first_group + layout.WALK, 6, most)
+            # The turn's stated error is a measured one, so no variance factor may take it for less.
+            factors = kalman.variance_factors[self._step_groups[3:6]]
+            covariance[[3, 4, 5], [3, 4, 5]] /= np.minimum(factors, 1.0) ** renewal
+        rows, noise = models.predict_clone(
+            kalman.x, self.first, shift, rotation, covariance, dt, usual_dt, renewal
+        )
         kalman.predict(self.first, rows, noise, self._step_groups)
-        return Observation(*models.measure_clone(kalman.x, recent, self.first)), self._pose_groups, GATE
+        found = models.measure_clone(kalman.x, recent, self.first, jitter * (0.5 * dt**2))
+        return Observation(*found), self._pose_groups, GATE
 
     def _anchor(self, update: OdometryUpdate) -> None:
         kalman = self._ins.kalman
@@ -127,7 +146,7 @@ class OdometryAid:
         if overdue and update.stamp - ins.last_aided >= PATIENCE:
             miss = float(np.linalg.norm(measured.residual[:3]))
             speed = miss / dt if self._settings.mode == "increments" else miss
-            ins.reopen(position=speed, velocity=speed, tilt=0.02, heading=0.02)
+            ins.reopen(self._rejected_since, position=speed, velocity=speed, tilt=0.02, heading=0.02)
             ins.last_aided = update.stamp
         if overdue or self._settings.mode != "pose":
             self._anchor(update)

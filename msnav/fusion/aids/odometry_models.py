@@ -58,10 +58,14 @@ def _pose_at(x: Array, recent: Array, first: int) -> tuple[Array, Array, Array]:
 
 
 @kernel
-def _jitter(attitude: Array, jacobian: Array) -> Array:
-    noise = np.zeros((6, 7))
-    add_block(noise, 0, 0, attitude, JITTER_M)
-    add_block(noise, 3, 3, attitude, JITTER_RAD)
+def _jitter(attitude: Array, jacobian: Array, stated: Array) -> Array:
+    """A (6, 7) square root of one pose's own errors. ``stated`` is their covariance in the body's axes."""
+    noise, variance = np.zeros((6, 7)), stated.copy()
+    for i in range(6):
+        variance[i, i] += (JITTER_M if i < 3 else JITTER_RAD) ** 2
+    root = cholesky(variance)
+    add_block(noise, 0, 0, matmul(attitude, root[:3]), 1.0)
+    add_block(noise, 3, 0, matmul(attitude, root[3:]), 1.0)
     for i in range(6):
         noise[i, 6] = JITTER_S * jacobian[i, CLOCK]
     return noise
@@ -79,7 +83,7 @@ def clone(x: Array, recent: Array, first: int) -> tuple[Array, Array]:
     position, attitude, jacobian = _pose_at(x, recent, first)
     put(x, first + CLONE_POSITION, position)
     put(x, first + CLONE_ATTITUDE, to_rotvec(attitude))
-    return jacobian, _jitter(attitude, jacobian)
+    return jacobian, _jitter(attitude, jacobian, np.zeros((6, 6)))
 
 
 @kernel
@@ -97,12 +101,20 @@ def _step_noise(attitude: Array, covariance: Array, distance: float, angle: floa
 
 @kernel
 def predict_clone(
-    x: Array, first: int, shift: Array, rotation: Array, covariance: Array, dt: float, usual_dt: float
+    x: Array,
+    first: int,
+    shift: Array,
+    rotation: Array,
+    covariance: Array,
+    dt: float,
+    usual_dt: float,
+    renewal: float,
 ) -> tuple[Array, Array]:
     """Move the clone by the source's step, given in the body's axes at its start. Returns rows and noise.
 
     The scale and mounting are linearised about the step that the INS expects in the source's usual time.
     The measured step, or a jittered ``dt``, shares its noise with the residual and would bias the scale.
+    ``renewal``, up to 1, is the share of the usual random drift that this step brings.
     """
     own = x[first:]
     mounting = from_rotvec(own[MOUNTING : MOUNTING + 3])
@@ -125,7 +137,7 @@ def predict_clone(
     add_block(rows, 0, first + MOUNTING, matmul(skew(expected), before), -1.0)
     add_block(rows, 3, first + MOUNTING, matmul(midway, skew(turn)), -1.0)
     add_block(rows, 3, first + DRIFT, midway, distance)
-    noise = _step_noise(midway, covariance, distance + CREEP * dt, norm(turn), dt)
+    noise = _step_noise(midway, covariance, renewal * (distance + CREEP * dt), renewal * norm(turn), dt)
     noise[SCALE_WANDER, 6] = WANDER_SIGMA * math.sqrt(1.0 - lasting**2)
 
     after = matmul(before, from_rotvec(turn + distance * own[DRIFT : DRIFT + 3]))
@@ -148,7 +160,7 @@ def measure_pose(
 
 
 @kernel
-def measure_clone(x: Array, recent: Array, first: int) -> tuple[Array, Array, Array]:
+def measure_clone(x: Array, recent: Array, first: int, stated: Array) -> tuple[Array, Array, Array]:
     """Residual, Jacobian and noise of the statement that the clone is where the body is."""
     cloned = from_rotvec(x[first + CLONE_ATTITUDE : first + CLONE_ATTITUDE + 3])
     position = x[first + CLONE_POSITION : first + CLONE_POSITION + 3]
@@ -156,7 +168,7 @@ def measure_clone(x: Array, recent: Array, first: int) -> tuple[Array, Array, Ar
     for i in range(6):
         jacobian[i, first + i] = -1.0
     add_block(jacobian, 0, ATTITUDE, skew(residual[:3]), -1.0)  # the comparison turns with the body
-    return residual, jacobian, _jitter(attitude, jacobian)
+    return residual, jacobian, _jitter(attitude, jacobian, stated)
 
 
 @kernel

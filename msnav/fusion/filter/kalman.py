@@ -28,6 +28,7 @@ class Gate(NamedTuple):
 
     soft: float
     hard: float
+    scored: int = 6  # this many of a measurement's rows count in the likelihood, by which hypotheses compete
 
 
 class Observation(NamedTuple):
@@ -65,11 +66,16 @@ def _add_diagonal(P: Array, first: int, variances: Array, factor: float) -> None
 
 
 @kernel
-def _innovation(P: Array, r: Array, H: Array, N: Array) -> tuple[Array, Array, float, float]:
-    """With S = H P H' + N N': the whitener W for which W S W' = I, then H P, r' S^-1 r and log det W."""
+def _innovation(
+    P: Array, r: Array, H: Array, N: Array, scored: int
+) -> tuple[Array, Array, float, float, float]:
+    """With S = H P H' + N N': the whitener W for which W S W' = I, then H P and r' S^-1 r.
+
+    The last two are r' S^-1 r and log det W of the first ``scored`` rows alone.
+    """
     HP = matmul(H, P)
     L = cholesky(matmul(H, transpose(HP)) + matmul(N, transpose(N)))
-    W, nis, log_det = np.zeros(L.shape), 0.0, 0.0
+    W, nis, scored_nis, log_det = np.zeros(L.shape), 0.0, 0.0, 0.0
     for i in range(len(L)):
         W[i, i] = 1.0 / L[i, i]
         for j in range(i):
@@ -77,8 +83,9 @@ def _innovation(P: Array, r: Array, H: Array, N: Array) -> tuple[Array, Array, f
                 W[i, j] -= L[i, k] * W[k, j] * W[i, i]
     for i, whitened in enumerate(matvec(W, r)):
         nis += whitened * whitened
-        log_det += math.log(W[i, i])
-    return W, HP, nis, log_det
+        if i < scored:
+            scored_nis, log_det = nis, log_det + math.log(W[i, i])
+    return W, HP, nis, scored_nis, log_det
 
 
 @kernel
@@ -127,6 +134,7 @@ class KalmanFilter:
         self.rotations = _NO_PLACES  # where rotation vectors sit; all else is corrected by adding
         self.map_vectors = _NO_PLACES  # where positions and velocities in `map` sit
         self.log_likelihood = 0.0
+        self.nis = 0.0  # the last measurement's normalised innovation squared
         self.record = ForwardRecord(keep_record)
 
     def predict(self, first: int, F: Array, G: Array, groups: Array) -> None:
@@ -143,13 +151,13 @@ class KalmanFilter:
         """Fuse a measurement unless the gate rejects it. One tied to the Earth is not ``relative``."""
         r, H, N = observation
         _scale(N, groups, self.variance_factors)
-        W, HP, nis, log_det = _innovation(self.P, r, H, N)
-        accepted = nis <= gate.hard
+        W, HP, self.nis, scored_nis, log_det = _innovation(self.P, r, H, N, gate.scored)
+        accepted = self.nis <= gate.hard
         if math.isfinite(log_det):
-            self.log_likelihood += log_det - 0.5 * (nis if accepted else gate.hard)
+            self.log_likelihood += log_det - 0.5 * min(gate.hard, scored_nis)
         if accepted:
-            if nis > gate.soft:
-                W *= math.sqrt(gate.soft / nis)
+            if self.nis > gate.soft:
+                W *= math.sqrt(gate.soft / self.nis)
             vectors = self.map_vectors if relative else _NO_PLACES
             _correct(self.x, self.P, r, HP, W, self.rotations, vectors)
             self.record.add_update(W, r, H, HP, N, groups, vectors)

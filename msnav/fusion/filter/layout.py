@@ -3,15 +3,18 @@
 To add a state, give it a place here and a prior in the aid that observes it.
 """
 
-from msnav.ins.state import INERTIAL_SIZE
+from msnav.ins.state import FULL_SIZE
 
-CLOCK = INERTIAL_SIZE  # seconds by which the IMU's stamps are late
+CLOCK = FULL_SIZE  # seconds by which the IMU's stamps are late
 MOUNT_PITCH, MOUNT_YAW = CLOCK + 1, CLOCK + 2  # of the vehicle's axes against their nominal ones
 AXLE = CLOCK + 3  # metres from the nominal vehicle origin forward to the point that does not slide
 WHEEL_SCALE = CLOCK + 4
-GNSS_ERROR = CLOCK + 5  # (3) the lasting part of a fix's error, in units of its sigma
+ROLL_ARM, PITCH_ARM = CLOCK + 5, CLOCK + 6  # metres from there to the axes about which the body sways
+SLIP, SQUAT = CLOCK + 7, CLOCK + 8  # radians of sideslip and of pitch for each m/s^2 that the tyres carry
+GNSS_ERROR = CLOCK + 9  # (3) the lasting part of a fix's error, in units of its sigma
 VELOCITY_DELAY = GNSS_ERROR + 3  # seconds by which a GNSS velocity is older than its stamp
-BASE_SIZE = VELOCITY_DELAY + 1
+LEVER_ARM = VELOCITY_DELAY + 1  # (3) the antenna in the body, where nothing says where it is
+BASE_SIZE = LEVER_ARM + 3
 
 # One block follows for each odometry source.
 CLONE_POSITION, CLONE_ATTITUDE = 0, 3  # the body's pose at the source's last stamp
@@ -31,7 +34,8 @@ GNSS_WANDER = 15  # (2)
 GNSS_VELOCITY = 17  # (2)
 WHEEL_SPEED = 19
 SIDESLIP = 20  # (2) sideways, vertical
-BASE_GROUPS = 22
+IMU_MOTION = 22  # (2) accelerometer, gyro
+BASE_GROUPS = 24
 
 # And for each source.
 WALK = 0  # (6) errors of a step that stay in the pose: translation, rotation

@@ -20,7 +20,7 @@ from msnav.geometry.wgs84 import LocalFrame
 INVALID_VARIANCE = 1e6  # marks an invalid update; any other filter gives it no weight, and RViz refuses inf
 STATE_TOPIC, STATE_TYPE = "_state", "std_msgs/msg/Float64MultiArray"  # hidden: from fusion_node to ins_node
 _POSE_STATES = np.r_[0:3, 6:9]  # of Estimate.covariance
-STATE_SIZE = 5 + 12 + 18 + 15 * 15
+STATE_SIZE = 5 + 12 + 18 + 15 * 15 + 9
 
 
 def fill_estimate(odometry: Any, estimate: Estimate, body_from_base: Pose) -> None:
@@ -91,7 +91,7 @@ def pack_state(estimate: Estimate, frame: LocalFrame | None) -> array.array[floa
     e = estimate
     vectors = (e.velocity, e.angular_rate, e.accel_bias, e.gyro_bias, e.accel_scale, e.gyro_scale)
     parts = (divmod(e.stamp, SECOND), origin, e.pose.rotation, e.pose.translation, *vectors, e.covariance)
-    return array.array("d", np.concatenate(parts, axis=None, dtype=float).tobytes())
+    return array.array("d", np.concatenate((*parts, e.cross_axis), axis=None, dtype=float).tobytes())
 
 
 def unpack_state(packed: Any) -> tuple[Estimate, LocalFrame | None] | None:
@@ -103,7 +103,7 @@ def unpack_state(packed: Any) -> tuple[Estimate, LocalFrame | None] | None:
     frame = LocalFrame(*values[2:5].tolist()) if np.isfinite(values[2:5]).all() else None
     pose = Pose(values[5:14].reshape(3, 3), values[14:17])
     velocity, rate, accel_bias, gyro_bias, accel_scale, gyro_scale = values[17:35].reshape(6, 3)
-    covariance = values[35:].reshape(15, 15)
+    covariance = values[35:-9].reshape(15, 15)
     return Estimate(
-        stamp, pose, velocity, rate, accel_bias, gyro_bias, accel_scale, gyro_scale, covariance
+        stamp, pose, velocity, rate, accel_bias, gyro_bias, accel_scale, gyro_scale, covariance, values[-9:]
     ), frame

@@ -69,7 +69,7 @@ def test_a_jump_that_lasts_for_seconds_is_sat_out():
 def test_gnss_is_taken_back_after_an_outage_in_which_the_filter_went_wrong_unawares():
     simulation = simulate(duration_s=70, imu=CONSUMER, gnss={"outages_s": [[20, 50]]})
     knocked = [
-        replace(m, angular_rate=m.angular_rate + np.array((0, 0, 0.3)))
+        replace(m, angular_rate=m.angular_rate + np.array((0, 0, 0.4)))
         if isinstance(m, ImuSample) and 30 <= (m.stamp - simulation.start) / SECOND < 31
         else m
         for m in measurements_of(simulation)
@@ -123,7 +123,8 @@ def test_scale_factors_are_found():
 
 
 def test_a_start_at_rest_says_that_its_heading_is_unknown_until_it_moves():
-    simulation = simulate(duration_s=40, known_start=False, imu=CONSUMER)
+    square = {"gyro_cross_axis_deg": 0, "accel_cross_axis_deg": 0}  # a skew passes for an error in heading
+    simulation = simulate(duration_s=40, known_start=False, imu=CONSUMER | square)
     run = fly(simulation, smooth=True)
     assert run.fused.sigmas[run.seconds < 4, 2, 2].min() > 1.5
     assert yaw_errors_deg(simulation, run.fused)[run.seconds > 20].max() < 0.5

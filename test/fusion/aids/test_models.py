@@ -50,7 +50,7 @@ MODELS = {
     "antenna velocity": lambda v: gnss_models.antenna_velocity(v, RECENT, ARM),
     "baseline": lambda v: gnss_models.baseline(v, RECENT, ARM, 0.02, 0.02 * RECENT[:3]),
     "body velocity": lambda v: body_velocity_at(v, RECENT, 0.0),
-    "clone": predicted_by(lambda v: odometry_models.measure_clone(v, RECENT, FIRST)),
+    "clone": predicted_by(lambda v: odometry_models.measure_clone(v, RECENT, FIRST, NO_COVARIANCE)),
 }
 
 
@@ -83,7 +83,7 @@ def test_the_transition_of_a_clone():
     turn = Rotation.from_rotvec((0.01, -0.005, 0.03)).as_matrix()
 
     def move(values):
-        rows = odometry_models.predict_clone(values, FIRST, shift, turn, NO_COVARIANCE, 0.1, 0.1)[0]
+        rows = odometry_models.predict_clone(values, FIRST, shift, turn, NO_COVARIANCE, 0.1, 0.1, 1.0)[0]
         return values[FIRST : FIRST + 7], rows
 
     reference, rows = move(values)
