@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from msnav.calibration.path import SensorPath
+from msnav.core.measurements import ImuSample
 from msnav.survey.adjust.factors.inertial import ImuSeries
 
 
@@ -76,3 +77,9 @@ def fixes_of(motion, duration, rng, lever, offset, sigma=0.01, rate=4.0):
         0, sigma, places.shape
     )
     return SensorPath.of_antenna(t - offset, places, np.full(places.shape, sigma**2))
+
+
+def recorded_imu(folder):
+    """The real samples that go with a public scan sequence."""
+    rows = np.loadtxt(folder / "imu.csv.gz", delimiter=",")
+    return [ImuSample(1000 * round(row[0] * 1e6), row[1:4], row[4:7]) for row in rows]

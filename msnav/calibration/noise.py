@@ -24,8 +24,8 @@ from msnav.geometry.wgs84 import STANDARD_GRAVITY
 DRIFT, JITTER, WHITE, TILT = range(4)
 
 _LEAST_FACTORS = np.array((0.01, 0.01, 0.1, 0.1))
-_GATE = 16.0  # chi-squared for three degrees of freedom, at 99.9 %
-_MEDIAN = 2.37  # of the same
+_GATE = 25.0  # chi-squared for three degrees of freedom. Real errors have long tails, so it is wide
+_MEDIAN = 2.37  # of that chi-squared
 _IGNORED = np.array((100.0, 1.0))  # m^2 and rad^2: the variances of a step that is not valid
 _DISTRUST = 10.0  # a wrong step's variance, by the square of its error
 

@@ -14,7 +14,8 @@ from msnav.geometry.arrays import Array
 LIMITS = {"rotation": math.radians(0.5), "lever": 0.05, "offset": 0.005, "scale": 0.01}
 
 _REFUTED = 4.0  # sigmas from a given value, at which even a rough estimate is the better of the two
-_ROUGHEST = 20.0  # times the limit; a larger sigma is no estimate at all
+_NOT_ZERO = 2.0  # the same for a lever arm of zero that only stands in for one not given
+_ROUGHEST = {"rotation": math.radians(10.0), "lever": 0.25, "offset": 0.05, "scale": 0.2}  # beyond is noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,25 +46,25 @@ class Quantity:
         """A lever arm that is not given counts as zero."""
         base = np.zeros(len(estimate)) if given is None else given
         changes = spread.axes @ (estimate - base)
-        found = _is_found(kind, changes, spread.sigmas)
+        found = _is_found(kind, changes, spread.sigmas, _NOT_ZERO if given is None else _REFUTED)
         return Quantity(base + (changes * found) @ spread.axes, given, spread, found)
 
     @staticmethod
     def of_rotation(estimate: Array, spread: Spread, given: Array | None) -> Quantity:
         if given is None:
-            found = spread.sigmas <= _ROUGHEST * LIMITS["rotation"]
+            found = spread.sigmas <= _ROUGHEST["rotation"]
             return Quantity(estimate if found.all() else None, None, spread, found & found.all())
         # The turn about the worst axis that comes nearest to the given rotation, and what is left then.
         apart = rotations.to_quaternion(estimate @ given.T)
         twist = 2.0 * math.atan2(apart[:3] @ spread.axes[2], apart[3])
         untwisted = rotations.from_rotvec(-twist * spread.axes[2]) @ estimate
         changes = np.r_[spread.axes[:2] @ rotations.to_rotvec(untwisted @ given.T), twist]
-        found = _is_found("rotation", changes, spread.sigmas)
+        found = _is_found("rotation", changes, spread.sigmas, _REFUTED)
         swing, twist = (changes * found)[:2] @ spread.axes[:2], twist * found[2]
         value = rotations.from_rotvec(twist * spread.axes[2]) @ rotations.from_rotvec(swing) @ given
         return Quantity(value, given, spread, found)
 
 
-def _is_found(kind: str, changes: Array, sigmas: Array) -> Array:
-    refuted = (np.abs(changes) > _REFUTED * sigmas) & (sigmas <= _ROUGHEST * LIMITS[kind])
+def _is_found(kind: str, changes: Array, sigmas: Array, gate: float) -> Array:
+    refuted = (np.abs(changes) > gate * sigmas) & (sigmas <= _ROUGHEST[kind])
     return (sigmas <= LIMITS[kind]) | refuted

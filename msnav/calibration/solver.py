@@ -22,9 +22,10 @@ from msnav.ins.settings import ImuSettings
 from msnav.survey.adjust.factors.inertial import ImuSeries
 
 _FEWEST_SEGMENTS = 4
-_ROUNDS = (7, 25)  # the fewest and the most
+_ROUNDS = (7, 20)  # the fewest and the most
 _SETTLED = 0.1  # sigmas
 _TRIAL_YAWS = np.radians(np.arange(0.0, 360.0, 60.0))
+_CROSS_AXIS = math.radians(0.3)  # how far the axes of a consumer IMU are out of true
 _CORIOLIS = 0.003  # m/s^2, which the model leaves to the wander of the bias
 _CLOCK_PROBE = 0.05  # s: longer than the ripples that the gyro's noise makes in the cost
 _FARTHEST_PROBE = 0.25  # rad or s
@@ -37,6 +38,7 @@ class SensorFit:
     lever: Array
     offset: float  # seconds to add to the sensor's stamps
     spreads: dict[str, Spread]  # of "lever" and "offset", and of "rotation" about the body's axes
+    strained: bool  # the data pull the offset further than it may move from its start, so nothing holds
     imu_errors: Array
     steps: int
     left_out: int
@@ -64,20 +66,21 @@ def fit_sensor(
     settings: ImuSettings,
     scale_sigma: float = 0.0,
     least_drift: float = 0.0,
+    offset: float = 0.0,
 ) -> SensorFit | None:
-    """An odometry starts from its turns, and an antenna from nothing. None if there are too few steps.
+    """An odometry starts from its turns, and an antenna from ``offset``. None if there are too few steps.
 
     ``lever`` is the given lever arm. ``least_drift`` is the share of an antenna's stated variance that each
     step adds for good.
     """
-    good = path.valid if start is None else start.agrees
-    pieces = cut(imu, path, start.offset if start else 0.0, good)
+    good, offset = (start.agrees, start.offset) if start else (path.valid, offset)
+    pieces = cut(imu, path, offset, good)
     if len(pieces) < _FEWEST_SEGMENTS:
         return None
     first = np.zeros(UNKNOWNS)
-    first[LEVER] = lever
+    first[LEVER], first[CLOCK] = lever, offset
     if start:
-        first[ROTATION], first[CLOCK] = rotations.to_rotvec(start.rotation), start.offset
+        first[ROTATION] = rotations.to_rotvec(start.rotation)
         first[IMU][inertial.GYRO_BIAS] = start.gyro_bias
     segments, goods = [segment for segment, _ in pieces], [good[steps] for _, steps in pieces]
     noise = StepNoise(segments, ImuErrors.of(settings).white[[3, 0]], least_drift, [~good for good in goods])
@@ -96,7 +99,9 @@ def _prior_sigmas(imu: ImuSettings, scale_sigma: float) -> Array:
     sigmas = np.zeros(UNKNOWNS)
     sigmas[ROTATION], sigmas[LEVER], sigmas[CLOCK], sigmas[model.GRAVITY] = 1.0, 3.0, 1.0, 0.02
     sigmas[model.SCALE], sigmas[model.VELOCITY], sigmas[LEVEL] = scale_sigma, 100.0, 0.5
-    gyro_cross, accel_cross = imu.gyro_scale_ppm * 1e-6, imu.accel_scale_ppm * 1e-6
+    gyro_cross, accel_cross = (
+        min(1e-6 * ppm, _CROSS_AXIS) for ppm in (imu.gyro_scale_ppm, imu.accel_scale_ppm)
+    )
     errors = sigmas[IMU]
     errors[inertial.GYRO_BIAS] = imu.gyro_bias_deg_h * DEG_PER_HOUR + wgs84.EARTH_RATE
     errors[inertial.GYRO_MATRIX] = np.where(np.eye(3), imu.gyro_scale_ppm * 1e-6, gyro_cross).ravel()
@@ -163,12 +168,14 @@ class _Batch:
         quantities = {"rotation": ROTATION, "lever": LEVER, "offset": CLOCK}
         if self._segments[0].path.attitudes is None:
             del quantities["rotation"]
+        wanted = (self._at[0] - self._first)[CLOCK.start] + step[CLOCK.start]
         lengths = [np.linalg.norm(part.errors.residuals, axis=2) for part in self._parts]
         return SensorFit(
             rotations.from_rotvec(x[ROTATION]),
             x[LEVER],
             float(x[CLOCK.start]),
             {name: self._spread(part, jackknife, unsettled) for name, part in quantities.items()},
+            bool(abs(wanted) > MARGIN_S + 3.0 * math.sqrt(self._covariance[CLOCK, CLOCK].item())),
             x[IMU],
             sum(len(segment.path) for segment in self._segments),
             self._noise.left_out,

@@ -29,7 +29,8 @@ _FEWEST_SPANS, _GROUPS = 8, 8
 _PRIORS = np.array((100.0, 0.3, 3.0, 3.0, 3.0))  # scale, offset and d
 _CLOCK_PROBE = 0.25  # s. The offset's derivative is taken over this, so that noise does not pass for braking
 _LEAST_NOISE = 1e-3  # m
-_MAD = 1.4826
+_MAD = 1.4826  # a normal distribution's sigma by its median absolute deviation
+_CAUCHY = 3.0  # sigmas, beyond which a span fades from the fit, as in a slip
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,27 +71,30 @@ def fit_wheels(
             x,
             args=(noise,),
             loss="cauchy",
-            f_scale=3.0,
+            f_scale=_CAUCHY,
         )
         x = fit.x
-    probe, weights = _CLOCK_PROBE * np.eye(len(x))[1], 1.0 / (1.0 + (fit.fun / 3.0) ** 2)
-    jacobian, count = fit.jac.copy(), len(t0)
-    jacobian[:count, 1] = (
-        weights[:count] * (misses(x + probe) - misses(x - probe)) / (2 * _CLOCK_PROBE * noise)
-    )
-    jacobian[count:] = np.diag(1.0 / _PRIORS)
-    normal, scores = jacobian.T @ jacobian, jacobian * (weights * fit.fun)[:, None]
-    without = [
-        np.linalg.solve(normal - jacobian[group].T @ jacobian[group], scores[group].sum(axis=0))
-        for group in np.array_split(np.arange(count), _GROUPS)
-    ]
-    sigmas = np.sqrt(np.maximum(np.linalg.inv(normal).diagonal(), np.square(without).sum(axis=0)))
+    count, probe = len(t0), _CLOCK_PROBE * np.eye(len(x))[1]
+    early, here, late = (misses(x + side * probe) / noise for side in (-1, 0, 1))
+    weights = 1.0 / (1.0 + (here / _CAUCHY) ** 2)
+    jacobian = fit.jac[:count].copy()
+    jacobian[:, 1] = weights * (late - early) / (2.0 * _CLOCK_PROBE)
+    scale_sigma, offset_sigma, *_ = _sigmas(jacobian, weights * here)
     lengthening = (noise / np.median(lengths)) ** 2  # errors across a span only ever make it longer
-    rise = sum(np.log1p((misses(x + side * probe) / noise / 3.0) ** 2).sum() for side in (-1, 1))
-    is_sharp = rise - 2.0 * np.log1p((misses(x) / noise / 3.0) ** 2).sum() > 0.1 * count
-    return WheelFit(
-        x[0], math.hypot(sigmas[0], x[0] * lengthening), x[1], sigmas[1] if is_sharp else math.inf
-    )
+    # At a steady speed, only the wheels' noise is in that derivative, and the cost does not rise with it.
+    rise, expected = weights**2 @ (early**2 + late**2 - 2.0 * here**2), weights**2 @ (late - early) ** 2 / 2.0
+    offset_sigma = offset_sigma if rise > 0.5 * expected else math.inf
+    return WheelFit(x[0], math.hypot(scale_sigma, x[0] * lengthening), x[1], offset_sigma)
+
+
+def _sigmas(jacobian: Array, residuals: Array) -> Array:
+    """The larger of the formal sigma and the jackknife's, from rows of unit variance."""
+    normal = jacobian.T @ jacobian + np.diag(_PRIORS**-2.0)
+    without = [
+        np.linalg.solve(normal - jacobian[group].T @ jacobian[group], residuals[group] @ jacobian[group])
+        for group in np.array_split(np.arange(len(residuals)), _GROUPS)
+    ]
+    return np.sqrt(np.maximum(np.linalg.inv(normal).diagonal(), np.square(without).sum(axis=0)))
 
 
 def _spans(imu: ImuSeries, path: SensorPath, times: Array, speeds: Array) -> tuple[Array, Array]:

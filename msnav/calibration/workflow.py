@@ -11,6 +11,7 @@ import numpy as np
 from msnav.calibration.inertial import GyroFrame
 from msnav.calibration.path import SensorPath
 from msnav.calibration.quantity import LIMITS, Quantity, Spread
+from msnav.calibration.segments import MARGIN_S
 from msnav.calibration.solver import SensorFit, fit_sensor
 from msnav.calibration.tracking import LoneOdometries, track_with_imu
 from msnav.calibration.turns import MAX_OFFSET_S, align_turns
@@ -107,7 +108,12 @@ def calibrate_antenna(
     path, gnss = path.thinned(_SHORTEST_FIX_STEP_S), settings.gnss
     step = float(np.median(np.diff(path.times))) if len(path) else 0.0
     lasting = gnss.correlated_share * min(step / gnss.correlation_s, 1.0)
-    fit = fit_sensor(imu, path, None, np.zeros(3) if lever is None else lever, settings.imu, 0.0, lasting)
+    arm, offset = np.zeros(3) if lever is None else lever, 0.0
+    for _ in range(math.ceil(MAX_OFFSET_S / MARGIN_S)):  # each fit moves the clock by at most the margin
+        fit = fit_sensor(imu, path, None, arm, settings.imu, least_drift=lasting, offset=offset)
+        if fit is None or abs(fit.offset - offset) < 0.99 * MARGIN_S:
+            break
+        offset = fit.offset
     return _judged(fit, {"lever": lever, "offset": np.zeros(1)}, path)
 
 
@@ -122,6 +128,8 @@ def _judged(fit: SensorFit | None, given: dict[str, Array | None], path: SensorP
         return _failed(given, path, _TOO_SHORT)
     if fit.left_out > _MOST_LEFT_OUT * fit.steps:
         return _failed(given, path, f"{fit.left_out} of its {fit.steps} steps do not fit the IMU")
+    if fit.strained:
+        return _failed(given, path, f"its clock offset seems to lie beyond {fit.offset:.1f} s")
     quantities = {
         kind: Quantity.of_rotation(fit.rotation, spread, given[kind])
         if kind == "rotation"

@@ -18,6 +18,7 @@ COMMANDS = (
     "live",
     "convert",
     "inspect",
+    "calibrate",
     "simulate",
     "evaluate",
     "georeference",

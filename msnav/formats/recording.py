@@ -19,7 +19,7 @@ from msnav.formats.config import load_settings
 from msnav.formats.drop_log import DropLog
 from msnav.formats.imu_checks import WITHOUT_IMU
 from msnav.formats.kitti import drive
-from msnav.formats.messages.transforms import SETTING_OF, configured
+from msnav.formats.messages.transforms import CALIBRATE, SETTING_OF, configured
 from msnav.formats.source import Source
 from msnav.formats.streams import Stream, gnss_stream, merged, pose_stream
 from msnav.formats.text import tum
@@ -195,6 +195,7 @@ def open_recording(
     stereo_poses: Path | None = None,
     wheels: Path | None = None,
     layer: Layer | None = None,
+    needs_mountings: bool = True,
 ) -> Recording:
     """Open a bag, a KITTI raw drive or a folder of scans. A single file takes the place of that sensor in it.
 
@@ -213,6 +214,7 @@ def open_recording(
     drops = DropLog()
     source = open_source(input, config, drops)
     source.settings = updated(source.settings, layer) if layer else source.settings
+    source.needs_mountings = needs_mountings
     is_drive = isinstance(source, drive.KittiDrive)
     used = _chosen(sensors, source, {*paths}, input or "The input")
     paths = {sensor: path for sensor, path in paths.items() if sensor in used}
@@ -226,11 +228,11 @@ def open_recording(
     if "imu" in used:
         _check_overlap(spans, {sensor: paths.get(sensor, main) for sensor in spans}, settings)
     for sensor in ("lidar", "stereo"):
-        if sensor in used and configured(settings, sensor) is None:
+        if needs_mountings and sensor in used and configured(settings, sensor) is None:
             setting = ".".join(SETTING_OF[sensor])
             raise SettingNeeded(
                 f"{paths.get(sensor, main)}: nothing says where the {sensor} sensor is against the IMU. "
-                f"Set {setting} in a config file.",
+                f"Set {setting} in a config file. {CALIBRATE}",
                 setting,
             )
     span = spans["imu" if "imu" in used else "lidar"]

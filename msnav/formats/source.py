@@ -27,6 +27,7 @@ class Source:
     span: tuple[int, int] | None = None
     offered: frozenset[str] = frozenset()  # the sensors that are used unless --sensors says otherwise
     calibrated: frozenset[str] = frozenset()  # the sensors whose mountings come from a data set's own files
+    needs_mountings = True  # whether a sensor that nothing places on the body is an error
     spans: Mapping[str, tuple[int, int]] = {}  # of each selected sensor
 
     def __init__(self, settings: Settings) -> None:

@@ -22,6 +22,7 @@ CASES = {
     "convert": ("--imu {at}/imu.csv {out}", "msnav.yaml"),
     "inspect": ("--imu {at}/imu.csv --write-config {out}/my.yaml", "my.yaml"),
     "simulate": ("{at}/drive.yaml --out {out}", "bag/msnav.yaml"),
+    "calibrate": ("{at}/drive/bag --sensors imu,gnss --out {out}", "config.yaml"),
     "georeference": ("{at}/rail/bag --trajectory {at}/rail/truth.tum --out {out}/my.las", "my.las"),
     "align": (
         "--source {cloud} --reference {cloud} --trajectory {poses} --method rigid --out {out}",

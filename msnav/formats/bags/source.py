@@ -112,8 +112,9 @@ class BagSource(Source):
         for sensor, role in (("imu", "imu"), ("lidar", "points"), ("stereo", "left_camera_info")):
             if sensor in used and role not in roles and len(found := self.candidates(role)) == 1:
                 roles[role] = found[0]  # a file or a pose has no frame id, but the topic it replaces has
-        needed = [sensor for sensor in ("lidar", "stereo") if sensor in used]
-        return with_extrinsics(self.bag, self.settings, roles, needed + ["gnss2"] * ("gnss2_fix" in roles))
+        needed: list[str] = [sensor for sensor in ("lidar", "stereo") if sensor in used]
+        needed += ["gnss2"] * ("gnss2_fix" in roles)
+        return with_extrinsics(self.bag, self.settings, roles, needed if self.needs_mountings else [])
 
     def _clock(self, sensor: str) -> tuple[int, int, int]:
         """A sensor's first and last stamp, and by how much its stamps lead the recorder's clock."""

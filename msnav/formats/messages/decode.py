@@ -31,6 +31,7 @@ from msnav.formats.messages import covariance, images
 from msnav.formats.messages.clouds import CloudFields
 from msnav.formats.messages.point_times import PointClock
 from msnav.formats.messages.transforms import (
+    CALIBRATE,
     CAMERA_FRAME,
     EARTH_FRAME,
     LIDAR_FRAME,
@@ -162,9 +163,9 @@ class Decoder:
         if part in self.frames and "imu" in self.frames:
             return (
                 f"/tf_static has no transform between {self.frames['imu']!r} and {self.frames[part]!r}. "
-                f"Publish it, or set {setting}."
+                f"Publish it, or set {setting}. {CALIBRATE}"
             )
-        return f"No frame id says where the {part} sensor is against the IMU. Set {setting}."
+        return f"No frame id says where the {part} sensor is against the IMU. Set {setting}. {CALIBRATE}"
 
     def _drop(self, key: str, role: str, why: str) -> None:
         self.drops.drop(key, f"{topic_name(self._settings, role)}: {why}")

@@ -26,6 +26,7 @@ SETTING_OF = {
 OWN_FRAME = (
     "Have the driver publish them in the LiDAR's own frame, or name such a topic in input.topics.points."
 )
+CALIBRATE = "`msnav calibrate` finds it from a recording in motion."
 _MOST_FRAMES = 10_000
 _FARTHEST_M = 1e8
 

@@ -1,0 +1,1 @@
+"""``msnav calibrate``, from the input files to the result folder."""
