@@ -3,9 +3,9 @@
 Every drive starts at rest, as the peers need. Drift is KITTI's: the mean error over stretches of 100-800 m.
 Point-to-point ICP locks onto the rings that a scanner draws on smooth ground. So the ground has a texture,
 and each peer also runs with the ground cropped; its better result is shown.
-By default it drives 250 m of two scenes with a VLP-16. The table in the docs takes about 5 minutes:
+By default it drives 250 m of two scenes with a VLP-16. The table in the docs takes about 2 minutes:
 
-    python benchmarks/lidar_drift.py --length 400 --scenes street highway tunnel railway field
+    python benchmarks/lidar_drift.py --length 300 --scenes railway street highway
 """
 
 from __future__ import annotations

@@ -6,7 +6,7 @@ tile of the scene with one facing:
 
     S = (sum(g g') + p H) / 4 + 1.5 b sum(h h')     g = sum(w r J) and h = sum(sqrt(w) J) over a block
 
-The first term is the cluster-robust "sandwich" of Liang and Zeger (1986). It cannot see the error of a block
+The first term is the cluster-robust "sandwich" estimator. It cannot see the error of a block
 that fixes a direction alone, as the fit absorbs it. The others give every patch and every block the variances
 p and b that the patches of their facing show, in units of the nominal variance 1 / w. The part of b that
 lasts from the scan before, such as a curved road under flat surfels, is left out, as it cancels in a step.
