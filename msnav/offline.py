@@ -216,6 +216,7 @@ def process(
         run.timing_ms["smoother_per_epoch"] = 1e3 * (time.perf_counter() - tick) / len(run.fused.trajectory)
     run.counts = dict(sorted((recording.counts + front_ends.counts() + navigator.counts).items()))
     run.scan, run.calibration, run.partial = front_ends.segmented(), navigator.calibration(), partial
+    run.verdict = navigator.verdict()
     run.timing_ms["total"] = 1e3 * (time.perf_counter() - began)
     warn_of_unused(navigator.counts, recording.sensors)
     return run

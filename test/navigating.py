@@ -16,12 +16,19 @@ from msnav.core.measurements import GnssFix, GnssVelocity, ImuSample, InitialSta
 from msnav.formats.config import load_settings
 from msnav.formats.recording import open_recording
 from msnav.fusion.navigator import Navigator
+from msnav.fusion.sequencer import stream_of
 from msnav.geometry import rotations, wgs84
 from msnav.geometry.timescales import SECOND
 from msnav.offline import process
 from msnav.simulation.drive import Simulation
 from msnav.simulation.scenario import load_scenario
 from msnav.stereo.bridge import PoseBridge
+
+_FAULTS = {
+    "gnss": ("latitude", 10 / 6.37e6),
+    "gnss_velocity": ("velocity", np.array((2.0, 0.0, 0.0))),
+    "odometer": ("speed", 2.0),
+}
 
 
 @dataclass
@@ -66,6 +73,28 @@ def measurements_of(simulation):
     camera = settings.stereo.body_from_camera
     bridge = PoseBridge("stereo", camera.pose, settings.bridge) if camera else None
     return [bridge.push(m) if isinstance(m, SlamPose) else m for m in simulation.measurements()]
+
+
+def faulty(simulation, sensor, kind, first_s, last_s, size=1.0):
+    """Its measurements, with a "step", a "ramp" or a "freeze" in one sensor for a while.
+
+    At ``size`` 1 a step is 10 m or 2 m/s, and a ramp gets that far in 10 s.
+    """
+    held, spoilt = None, []
+    for m in measurements_of(simulation):
+        elapsed = (m.stamp - simulation.start) / SECOND - first_s
+        if isinstance(m, ImuSample | InitialState) or stream_of(m) != sensor or elapsed > last_s - first_s:
+            pass
+        elif elapsed < 0:
+            held = m
+        elif kind == "freeze":
+            m = replace(held, stamp=m.stamp)
+        else:
+            share = size * (elapsed / 10 if kind == "ramp" else 1.0)
+            field, unit = _FAULTS[sensor]
+            m = replace(m, **{field: getattr(m, field) + share * unit})
+        spoilt.append(m)
+    return spoilt
 
 
 def fly(simulation, layer=None, measurements=None, smooth=False, sensors=None):

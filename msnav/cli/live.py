@@ -19,6 +19,7 @@ def live(
     gnss: options.Gnss = None,
     wheels: options.Wheels = None,
     overwrite: options.Overwrite = False,
+    strict: options.Strict = False,
     network: options.Network = False,
 ) -> None:
     """Play a recording through the ROS 2 nodes, and write the same results as run."""
@@ -45,3 +46,5 @@ def live(
     if result.partial:
         raise typer.Exit(130 if interrupted else 1)
     print(f"Report: {out / 'report.html'}")
+    if strict and result.verdict and result.verdict["level"] == "unreliable":
+        raise typer.Exit(3)

@@ -34,3 +34,4 @@ LidarPoses = Annotated[
 StereoPoses = Annotated[
     Path | None, typer.Option(metavar="FILE", help="An outside stereo SLAM's poses, TUM or KITTI.")
 ]
+Strict = Annotated[bool, typer.Option("--strict", help="Exit with 3 if the verdict is unreliable.")]

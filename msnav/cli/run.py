@@ -25,6 +25,7 @@ def run(
     lidar_poses: options.LidarPoses = None,
     stereo_poses: options.StereoPoses = None,
     overwrite: options.Overwrite = False,
+    strict: options.Strict = False,
 ) -> None:
     """Fuse a recording without ROS, and write trajectories, metrics and a report."""
     gc.set_threshold(1_000_000)  # the libraries below load 0.3 s sooner
@@ -50,3 +51,5 @@ def run(
     if result.partial:
         raise typer.Exit(130)
     print(f"Report: {out / 'report.html'}")
+    if strict and result.verdict and result.verdict["level"] == "unreliable":
+        raise typer.Exit(3)

@@ -17,6 +17,8 @@ from msnav.fusion.aids.control import ControlPoint, fuse_control
 from msnav.fusion.aids.gnss_epochs import Baseline, GnssEpoch, Position
 from msnav.fusion.aids.vehicle import mean_speed
 from msnav.fusion.filter.inertial import Start
+from msnav.fusion.health.monitor import Monitor
+from msnav.fusion.health.verdict import Findings
 from msnav.fusion.hypothesis import FilterSettings
 from msnav.fusion.stage import Stage
 from msnav.geometry.arrays import Array
@@ -27,6 +29,10 @@ from msnav.ins.mechanization import advance
 
 _SETTLED_SPEED = 0.3  # m/s, one sigma, from which the IMU alone can take over a start that was not given
 _TROUBLE = 10  # measurements in a row
+_NOT_WHEELED = (
+    "vehicle.wheeled is true, but the platform slides sideways or leaves the ground. Leave the setting out, "
+    "and the data will decide"
+)
 
 log = logging.getLogger(__name__)
 
@@ -39,11 +45,13 @@ class Cascade:
         sensors: frozenset[str],
         smooth: bool,
         counts: Counter[str],
+        findings: Findings,
     ) -> None:
-        self.final = Stage(start, settings, sensors, smooth)
+        may_replay = not sensors & {"control", "map"}
+        self.monitor = Monitor(Stage(start, settings, sensors, smooth), findings, may_replay)
+        self._findings = findings
         both = {"lidar", "stereo"} <= sensors
         self._first = Stage(start, settings, sensors - {"stereo"}, False) if both else None
-        self._stages = [self.final, self._first] if self._first else [self.final]
         self._counts, self._began = counts, start.stamp
         self._wheeled, self._finding = settings.vehicle.wheeled, self.final.trial.finding
         self._trouble: dict[str, tuple[str, int]] = {}
@@ -54,9 +62,18 @@ class Cascade:
         self._unaided_recent, self._unaided_stamp = np.zeros(state.RECENT_SIZE), start.stamp
         self._start_given = start.heading_known and start.frame is not None
 
+    @property
+    def final(self) -> Stage:
+        return self.monitor.stage
+
+    @property
+    def _stages(self) -> list[Stage]:
+        return [self.final, self._first] if self._first else [self.final]
+
     def predict(self, imu: ImuBuffer, stamp: int) -> None:
-        for stage in self._stages:
-            stage.predict(imu, stamp)
+        self.monitor.predict(imu, stamp)
+        if self._first:
+            self._first.predict(imu, stamp)
 
     def fuse_odometry(self, update: OdometryUpdate) -> None:
         if self._first and update.source == "lidar":
@@ -64,7 +81,9 @@ class Cascade:
         ins = self.final.best.ins
         if update.source not in self._map_from_source and ins.heading_known:
             self._map_from_source[update.source] = ins.pose @ update.pose.inverse()
-        self._count(update.source, self.final.fuse(update), "invalid" if not update.valid else None)
+        self._count(
+            update.source, self.monitor.fuse(update.source, update), "invalid" if not update.valid else None
+        )
         self._updates.append(update)
 
     def fuse_gnss(self, epoch: GnssEpoch) -> None:
@@ -75,8 +94,9 @@ class Cascade:
             if isinstance(epoch, Baseline)
             else "gnss_velocity"
         )
-        fused, *_ = [stage.fuse(epoch) for stage in self._stages]
-        self._count(name, fused)
+        self._count(name, self.monitor.fuse(name, epoch))
+        if self._first and name != self.monitor.left_out:
+            self._first.fuse(epoch)
 
     def fuse_control(self, point: ControlPoint) -> None:
         fused, *_ = [
@@ -94,7 +114,11 @@ class Cascade:
     def tick(self, imu: ImuBuffer) -> None:
         wheel, count = mean_speed(self._wheels), len(self._wheels)
         self._wheels = []
-        fused, *_ = [stage.tick(imu, wheel) for stage in self._stages]
+        fused = self.monitor.tick(imu, wheel)
+        if self._first:
+            self._first.tick(imu, None if self.monitor.left_out == "odometer" else wheel)
+        if self._wheeled and self.final.trial.finding == "refuted":
+            self._findings.note(self.final.best.ins.stamp, "unreliable", "vehicle", _NOT_WHEELED)
         for _ in range(count):
             self._count("odometer", fused)
         if self.final.best.ins.heading_known and self._wheeled is not False:
@@ -104,19 +128,15 @@ class Cascade:
             self._tell_of_wheels((self.final.best.ins.stamp - self._began) / SECOND)
 
     def _tell_of_wheels(self, seconds: float) -> None:
-        if self._finding == "refuted" and self._wheeled:
-            log.warning(
-                "vehicle.wheeled is true, but %.0f s into the run the platform slides sideways or leaves the "
-                "ground. The result may be wrong. Leave the setting out, and the data will decide.",
-                seconds,
-            )
-        elif self._finding == "refuted":
+        if self._wheeled:
+            return
+        if self._finding == "refuted":
             log.info("At %.0f s the platform does not move as if on wheels, so that is not assumed.", seconds)
-        elif not self._wheeled:
+        else:
             log.info("At %.0f s the platform has been found to move on wheels, so that is used.", seconds)
 
     def epoch(self, imu: ImuBuffer) -> Epoch:
-        fused, anchors, placed = self.final.estimate(), self._map_from_source, []
+        fused, anchors, placed = self.monitor.estimate(), self._map_from_source, []
         for _ in range(len(self._updates)):
             update = self._updates.popleft()
             if update.source in anchors:

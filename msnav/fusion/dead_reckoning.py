@@ -18,6 +18,7 @@ import numpy as np
 
 from msnav.core.estimates import Epoch, Estimate
 from msnav.core.measurements import OdometryUpdate
+from msnav.fusion.health.verdict import Findings
 from msnav.fusion.start import ANY_SPEED
 from msnav.geometry import rotations
 from msnav.geometry.arrays import Array
@@ -34,6 +35,7 @@ _ORIGIN_SIGMA = 1e-4  # of the first pose, which is exact by definition
 _LONGEST_STEP_S = 0.105  # between two epochs; a scanner at 10 Hz needs none in between
 _MOST_PARTS = 100  # of one step
 _FAULT_AFTER = 5  # invalid updates in a row
+_LOST = "its track was lost, and there is no IMU to bridge that"
 
 
 class DeadReckoner:
@@ -48,6 +50,7 @@ class DeadReckoner:
         self.counts: Counter[str] = Counter()
         self._last: Estimate | None = None
         self._source_pose: Pose | None = None  # of the last update, in the odometry's own frame
+        self._findings = Findings()
         self._twist = np.zeros(6)
         self._covariance = np.diag(np.full(15, _ORIGIN_SIGMA**2))
         self._covariance[_TWIST, _TWIST] = _ANY_TWIST
@@ -82,6 +85,9 @@ class DeadReckoner:
         lost = f"{self._lost} invalid updates in a row, and no IMU to bridge them"
         return {"lidar": lost} if self._lost >= _FAULT_AFTER else {}
 
+    def verdict(self) -> dict[str, Any]:
+        return self._findings.verdict()
+
     def calibration(self) -> dict[str, Any]:
         return {}
 
@@ -99,6 +105,8 @@ class DeadReckoner:
             self._covariance[_TWIST, _TWIST] += _TWIST_WALK * dt * (1.0 + lost_s / _MANOEUVRE_S)
             self._lost += 1
             self.counts["lidar.coasted"] += 1
+            if self._lost >= _FAULT_AFTER:
+                self._findings.note(update.stamp, "degraded", "lidar", _LOST, self._measured_at)
             if before:
                 self._follow_prediction(OdometryUpdate.from_step("lidar", 0, before, update.pose, dt, None))
         parts = min(math.ceil(dt / _LONGEST_STEP_S), _MOST_PARTS)

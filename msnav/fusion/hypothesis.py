@@ -16,6 +16,7 @@ from msnav.fusion.aids.standstill import Standstill
 from msnav.fusion.aids.vehicle import VehicleAid
 from msnav.fusion.filter import layout
 from msnav.fusion.filter.inertial import InertialFilter, Start
+from msnav.fusion.health.saturation import Saturation
 from msnav.fusion.settings import FusionSettings, GnssSettings, VehicleSettings
 from msnav.geometry import rotations
 from msnav.geometry.pose import Pose
@@ -49,6 +50,7 @@ class Hypothesis:
         self.gnss = GnssAid(self.ins, settings.gnss)
         self.standstill = Standstill(self.ins, settings.fusion.standstill)
         self.vehicle: VehicleAid | None = None  # until the forward axis is chosen
+        self.saturation = Saturation()
         self.wheeled = False  # whether the non-holonomic constraint is fused
         self._vehicle_settings, self._sensors = settings.vehicle, sensors
 
@@ -89,6 +91,7 @@ class Hypothesis:
 
     def tick(self, imu: ImuBuffer, wheel: WheelSpeed | None) -> bool | None:
         """Ten times a second: the wheels, standstill and the noise estimate. Returns the odometer's fate."""
+        self.saturation.allow_for(imu, self.ins)
         self.standstill.update(imu, wheel)
         fused = None
         if self.vehicle:

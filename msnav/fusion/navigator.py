@@ -18,6 +18,8 @@ from msnav.fusion.backward import Opening
 from msnav.fusion.cascade import Cascade
 from msnav.fusion.filter.inertial import Start
 from msnav.fusion.filter.smoother import Smoother, history_of
+from msnav.fusion.health.monitor import HISTORY
+from msnav.fusion.health.verdict import Findings
 from msnav.fusion.hypothesis import FilterSettings
 from msnav.fusion.sequencer import ROUNDING, Aiding, Sequencer, stream_of
 from msnav.fusion.warm_up import warm_up as warm_up
@@ -27,7 +29,7 @@ from msnav.ins.mechanization import GAP
 from msnav.ins.settings import StartState
 from msnav.ins.state import ATTITUDE
 
-_IMU_KEPT = 2 * SECOND  # behind the filter, for standstill detection and two-antenna pairing
+_IMU_KEPT = HISTORY + 2 * SECOND  # behind the filter
 _LONGEST_WAIT = 15 * SECOND  # for an odometry's first pose, at which a run with no place on Earth begins
 _SETTLED_HEADING = math.radians(2.0)  # one sigma, from which the filter is as good as linear
 _LONGEST_SETTLING = 60 * SECOND  # after the heading is first set
@@ -51,6 +53,7 @@ class Navigator:
         self._settings, self._sensors, self._smooth = settings, sensors, smooth
         self._queue = Sequencer(sensors, settings.fusion.max_lag_s, self.counts)
         self._period = round(SECOND / settings.fusion.output_rate_hz)
+        self._findings = Findings()
         self._given: InitialState | None = None
         self._cascade: Cascade | None = None
         self._gnss: GnssEpochs | None = None
@@ -104,7 +107,11 @@ class Navigator:
 
     def faults(self) -> dict[str, str]:
         """What is wrong with each sensor at present."""
-        return (self._cascade.faults() if self._cascade else {}) | self._queue.faults()
+        rejected = self._cascade.faults() if self._cascade else {}
+        return rejected | self._findings.current(self._queue.now) | self._queue.faults()
+
+    def verdict(self) -> dict[str, Any]:
+        return self._findings.verdict()
 
     def calibration(self) -> dict[str, Any]:
         return self._cascade.final.best.calibration() if self._cascade else {}
@@ -161,7 +168,9 @@ class Navigator:
 
     def _launch(self, begin: Start | None) -> None:
         if begin:
-            self._cascade = Cascade(begin, self._settings, self._sensors, self._smooth, self.counts)
+            self._cascade = Cascade(
+                begin, self._settings, self._sensors, self._smooth, self.counts, self._findings
+            )
             self.frame, self._queue.now = begin.frame, begin.stamp
             self._next_output, self._next_tick = begin.stamp, begin.stamp + TICK
 
@@ -192,8 +201,7 @@ class Navigator:
         return epoch
 
     def _settle(self, cascade: Cascade, opening: Opening) -> None:
-        for hypothesis in cascade.final.hypotheses:
-            hypothesis.ins.note_settled()
+        cascade.monitor.note_settled()
         opening.close(self._last_output, self._queue.imu)
 
     def _apply(self, cascade: Cascade, measurement: Aiding | None) -> None:

@@ -96,6 +96,10 @@ class Stage:
                 covariance[:9, :9] += weight * np.outer(apart, apart)
         return replace(best, covariance=covariance)
 
+    def note_settled(self) -> None:
+        for hypothesis in self.hypotheses:
+            hypothesis.ins.note_settled()
+
     def _review(self) -> None:
         wheeled, free = (
             _survivors([h for h in self.hypotheses if h.wheeled is kind]) for kind in (True, False)

@@ -13,6 +13,7 @@ from msnav.fusion.aids.standstill import TICK, rocking
 from msnav.fusion.cascade import Cascade
 from msnav.fusion.filter.layout import BASE_SIZE
 from msnav.fusion.filter.noise import WINDOW
+from msnav.fusion.health.verdict import Findings
 from msnav.fusion.settings import FusionSettings, GnssSettings, VehicleSettings
 from msnav.geometry.matrices import cholesky
 from msnav.geometry.pose import Pose
@@ -26,7 +27,7 @@ def warm_up() -> None:
     frame, level, settings = LocalFrame(0.0, 0.0, 0.0), Pose.identity(), _MadeUp()
     imu, counts = ImuBuffer(), Counter[str]()
     begin = start.given(InitialState(0, frame, level.rotation, np.zeros(3)), settings.fusion.start_sigma, imu)
-    cascade = Cascade(begin, settings, frozenset(SENSORS), False, counts)
+    cascade = Cascade(begin, settings, frozenset(SENSORS), False, counts, Findings())
     for stamp in (0, TICK):
         cascade.predict(imu, stamp)
         cascade.fuse_odometry(OdometryUpdate.from_step("lidar", stamp, level, level, 0.1, None))

@@ -206,6 +206,7 @@ class FusionNode(Shell):
     def summary(self) -> dict[str, Any]:
         return super().summary() | {
             "timing_ms": {"fusion_per_epoch": 1e3 * self._seconds / max(self._epochs, 1)},
+            "verdict": self._navigator.verdict(),
             "calibration": self._navigator.calibration(),
             "whole": self._writer is not None,
         }

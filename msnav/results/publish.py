@@ -20,7 +20,7 @@ from msnav.geometry.timescales import SECOND
 from msnav.results.folder import PARTIAL_MARK, ResultFolder
 from msnav.results.page import Page
 from msnav.results.run import Run
-from msnav.results.wording import caveats, number, percent
+from msnav.results.wording import caveats, number, percent, verdict_lines
 
 log = logging.getLogger("msnav.results")
 
@@ -67,7 +67,7 @@ def summary(metrics: Figures) -> str:
             if share := figures.get("within_3_sigma"):
                 line += f", {percent(share['position'])} % within 3 sigma"
             lines.append(line)
-    return "\n".join(lines + caveats(metrics))
+    return "\n".join(verdict_lines(metrics) + lines + caveats(metrics))
 
 
 def _describe(run: Run) -> Figures:
@@ -80,6 +80,7 @@ def _describe(run: Run) -> Figures:
     return {
         "name": run.name,
         "partial": run.partial,
+        "verdict": run.verdict,
         "origin": results.origin_of(run.frame),
         "start_unix_s": int(track.stamps[0]) / SECOND,
         "gps_week": None,

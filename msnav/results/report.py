@@ -17,7 +17,7 @@ from msnav.results.wording import TITLES, number, percent
 def build_report(run: Run, assessed: Assessment, metrics: Figures) -> Page:
     start = int(run.fused.trajectory.stamps[0])
     page = Page(run.name, _when_and_where(start, metrics["origin"]))
-    for caveat in wording.caveats(metrics):
+    for caveat in wording.verdict_lines(metrics) + wording.caveats(metrics):
         page.banner(caveat)
     page.tiles(_headlines(metrics))
     page.section("Trajectory", "Each source alone and the fused result, in the map frame.")

@@ -15,6 +15,7 @@ class Run(Trajectories):
     counts: dict[str, int] = field(default_factory=dict)  # such as "lidar.valid" or "gnss.rejected"
     timing_ms: dict[str, float] = field(default_factory=dict)  # such as "lidar_per_scan"
     calibration: dict[str, Any] = field(default_factory=dict)  # name -> {"value": ..., "sigma": ...}
+    verdict: dict[str, Any] | None = None  # "level" and "spans", from the health monitor
     partial: bool = False  # stopped before the end of its input
 
     @property

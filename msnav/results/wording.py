@@ -53,6 +53,19 @@ def percent(share: float | None) -> str:
     return MISSING if share is None else f"{math.floor(1000 * share + 1e-9) / 10:.1f}"
 
 
+def verdict_lines(metrics: Figures) -> list[str]:
+    """The verdict, and a line for each reason with the seconds at which it held."""
+    verdict, times = metrics.get("verdict"), dict[str, list[str]]()
+    if not verdict:
+        return []
+    for span in verdict["spans"]:
+        first, last = (max(span[key] - metrics["start_unix_s"], 0.0) for key in ("from_unix_s", "to_unix_s"))
+        times.setdefault(f"{span['subject']}: {span['reason']}", []).append(f"{first:.0f} to {last:.0f} s")
+    return [f"Verdict: {verdict['level']}."] + [
+        f"  {', '.join(spans[:3])}{', ...' * (len(spans) > 3)}: {reason}." for reason, spans in times.items()
+    ]
+
+
 def caveats(metrics: Figures) -> list[str]:
     """What a reader must know before trusting the figures."""
     reference = metrics.get("reference") or {}

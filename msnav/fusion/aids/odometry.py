@@ -41,7 +41,7 @@ class OdometryAid:
     def __init__(self, ins: InertialFilter, name: str, index: int, settings: SourceSettings) -> None:
         self._ins, self._settings, self._against_map = ins, settings, name == "lidar"
         self.first = first = layout.BASE_SIZE + index * layout.SOURCE_SIZE
-        self._first_group = groups = layout.BASE_GROUPS + index * layout.SOURCE_GROUPS
+        self.first_group = groups = layout.BASE_GROUPS + index * layout.SOURCE_GROUPS
         self._step_groups = np.array([*range(groups, groups + layout.JITTER), 0, 0, 0])
         self._pose_groups = np.arange(groups + layout.JITTER, groups + layout.SOURCE_GROUPS)
         self._previous: OdometryUpdate | None = None
@@ -68,7 +68,7 @@ class OdometryAid:
         ins.walk[first + layout.DRIFT : first + layout.DRIFT + 3] = drift**2 / DRIFT_TIME
 
     def _free_noises(self, name: str) -> None:
-        noise, groups, (shift, turn, wander) = self._ins.noise, self._first_group, _WALKS[name]
+        noise, groups, (shift, turn, wander) = self._ins.noise, self.first_group, _WALKS[name]
         if self._settings.mode == "velocity":  # never trusted beyond its protection level
             shift = (1.0, shift[1])
         # A source that is said to hold its scale or its attitude better than usual also wanders less.
@@ -117,7 +117,7 @@ class OdometryAid:
             jitter = np.linalg.solve(np.eye(6) + covariance / _WELL_SEEN**2, covariance) * (1.0 - renewal**2)
             covariance = covariance - jitter
             most = _MOST_WALK[0] ** (1.0 - renewal) * _MOST_WALK[1] ** renewal
-            self._ins.noise.cap(self._first_group + layout.WALK, 6, most)
+            self._ins.noise.cap(self.first_group + layout.WALK, 6, most)
             # The turn's stated error is a measured one, so no variance factor may take it for less.
             factors = kalman.variance_factors[self._step_groups[3:6]]
             covariance[[3, 4, 5], [3, 4, 5]] /= np.minimum(factors, 1.0) ** renewal
@@ -141,7 +141,7 @@ class OdometryAid:
         if self._rejected_since is None:
             self._rejected_since = update.stamp
         else:
-            ins.noise.grow(self._first_group, layout.SOURCE_GROUPS, 1.15)
+            ins.noise.grow(self.first_group, layout.SOURCE_GROUPS, 1.15)
         overdue = update.stamp - self._rejected_since >= PATIENCE
         if overdue and update.stamp - ins.last_aided >= PATIENCE:
             miss = float(np.linalg.norm(measured.residual[:3]))

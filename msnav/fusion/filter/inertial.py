@@ -28,6 +28,7 @@ UNKNOWN_HEADING = math.pi**2 / 3.0  # the variance of a uniform angle
 VIBRATION_FACTOR = 0.2  # the first guess at how much of the samples' scatter turns into drift
 _GRAVITY_SIGMA = 0.02  # of normal gravity at an unknown place
 _CLOCK_TIME = 1000.0  # seconds in which a clock may wander by as much as it was off at the start
+_NONLINEAR_HEADING = math.radians(3.0) ** 2
 _RECOVERY = 5 * SECOND  # after a gap in the samples
 _MANOEUVRE_TIME = 4.0  # seconds for which an acceleration of unknown direction lasts
 # Scale errors are not constant, so a sensor is noisier in motion. As shares of its stated scale error, these
@@ -144,7 +145,7 @@ class InertialFilter:
         self.walk[layout.CLOCK] = imu.clock_sigma_s**2 / _CLOCK_TIME
         self.last_aided = start.stamp  # when a measurement of position or velocity last passed its gate
         self._nonlinearity = _NONLINEARITY * np.array((imu.accel_scale_ppm, imu.gyro_scale_ppm)) * 1e-6
-        self._recovered_at = 0
+        self._recovered_at = self.lost_since = self.lost_at = 0
         self.pivot = np.zeros(3)  # the point of the body that is tracked while the heading is provisional
         self._set_prior(start, imu.clock_sigma_s)
 
@@ -207,6 +208,7 @@ class InertialFilter:
         """Admit errors of these sizes, which have built up unseen since a stamp."""
         variances = np.array((position,) * 3 + (velocity,) * 3 + (tilt, tilt, heading)) ** 2
         self.kalman.add_noise(0, variances)
+        self.lost_since, self.lost_at = since, self.stamp
         self.kalman.record.note(
             REOPENED, divmod(self.stamp, SECOND), (self.stamp - since) / SECOND, variances
         )
@@ -231,4 +233,8 @@ class InertialFilter:
             estimate.covariance[ATTITUDE + 2, ATTITUDE + 2] += UNKNOWN_HEADING
         if kalman.record.keep:
             kalman.record.note(OUTPUT, divmod(self.stamp, SECOND), numbers, JP, kalman.P[layout.CLOCK])
+        if estimate.covariance[ATTITUDE + 2, ATTITUDE + 2] > _NONLINEAR_HEADING and self.heading_known:
+            # A turn by a also draws the position toward its pivot, by a^2 / 2 of the distance.
+            east, north = estimate.covariance[:2, ATTITUDE + 2]
+            estimate.covariance[:2, :2] += 0.75 * np.outer((north, -east), (north, -east))
         return estimate

@@ -15,10 +15,10 @@ from msnav.geometry.wgs84 import STANDARD_GRAVITY
 _BLOCK = 20_000
 _FLAT = 1e-4  # readings this near the largest one, as a share of it, are the same reading
 _LEAST_RUN = 3  # the top of a smooth peak is flat for less long, beside any real device's noise
-# The device, its columns, its unit in SI, a little under the smallest range on sale, and the setting.
+# The device, its columns, its unit in SI and by name, and a little under the smallest range on sale.
 _DEVICES = (
-    ("gyro", slice(0, 3), math.radians(1.0), "deg/s", 95.0, "imu.gyro_range_deg_s"),
-    ("accelerometer", slice(3, 6), STANDARD_GRAVITY, "g", 1.6, "imu.accel_range_g"),
+    ("gyro", slice(0, 3), math.radians(1.0), "deg/s", 95.0),
+    ("accelerometer", slice(3, 6), STANDARD_GRAVITY, "g", 1.6),
 )
 
 
@@ -35,14 +35,13 @@ def warnings(recording: Recording) -> list[str]:
         firsts = np.where(counts > 0, firsts, [block[index].stamp for index in stuck.argmax(axis=0)])
         counts += at_limit.sum(axis=0) * stuck.any(axis=0)
     lines = []
-    for device, columns, unit, unit_name, smallest, key in _DEVICES:
+    for device, columns, unit, unit_name, smallest in _DEVICES:
         ranges = limits[columns] / unit
         if (hit := (counts[columns] > 0) & (ranges > smallest)).any():
             when = (firsts[columns][hit].min() - recording.span[0]) / SECOND
             lines.append(
                 f"The {device} saturates at {ranges[hit].min():.4g} {unit_name} on "
                 f"{' and '.join(np.array([*'xyz'])[hit])}, in {counts[columns][hit].sum()} samples from "
-                f"{when:.1f} s on. Choose a wider range in its driver. For this recording, set "
-                f"{key}: {ranges[hit].min():.4g}."
+                f"{when:.1f} s on. Choose a wider range in its driver. A run widens its sigmas there."
             )
     return lines

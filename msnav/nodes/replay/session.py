@@ -132,6 +132,7 @@ def _gather(
             summary.get("counts", {})
         )  # several nodes decode the IMU, and count the same faults
         run.timing_ms |= summary.get("timing_ms", {})
+        run.verdict = summary.get("verdict", run.verdict)
         run.calibration |= summary.get("calibration", {})
     run.counts, run.scan = dict(sorted(counts.items())), journal.read_scan(folder)
     warn_of_unused(counts, recording.sensors)
