@@ -236,6 +236,19 @@ def test_the_filter_coasts_through_a_silent_imu(live):
     recover(live)
 
 
+def test_a_sensor_that_goes_wrong_in_mid_drive_is_named_and_the_output_stays_bounded(live):
+    def too_fast(role, message):
+        if role == "wheel_odometry":
+            message.twist.twist.linear.x += 3.0
+        live.car.send(role, message)
+
+    drive(live, 4, through=too_fast)
+    crawl_until(live, lambda: "verdict: degraded" in live.rig.said("fusion_node"), through=too_fast)
+    assert "odometer: " in live.rig.said("fusion_node")
+    drive(live, 4)
+    recover(live)
+
+
 def test_a_slow_consumer_loses_its_oldest_messages_and_holds_nobody_up(live):
     slow = live.rig.processes["lidar_node"]
     slow.send_signal(signal.SIGSTOP)

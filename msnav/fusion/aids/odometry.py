@@ -33,7 +33,9 @@ _STEADY_PPM = 1000.0  # what a good LiDAR odometry holds its scale to
 # next step takes it back. Nor may the noise estimator raise the drift, or the IMU would pull the track away.
 _WELL_SEEN = np.repeat((0.5, 0.1), 3)  # m/s and rad/s
 _RENEWING_SPEED = 10.0  # m/s
-_MOST_WALK = (0.1, 100.0)  # the factor on the drift's variance, at rest and from that speed on
+_MOST_WALK = (0.15, 100.0)  # the factor on the drift's variance, at rest and from that speed on
+# What drift there is at a walk is too slow for the IMU to see, so it moves the body along with the clone.
+_MAP_DRIFT = 0.02  # metres a root metre: real carried scans drift by 0.5 to 2 % over 10 m
 _NO_COVARIANCE = np.zeros((6, 6))
 
 
@@ -113,20 +115,32 @@ class OdometryAid:
         self._period += (dt - self._period) / self._steps
         jitter, renewal = _NO_COVARIANCE, 1.0
         if self._against_map and update.covariance is not None:
-            renewal = min(math.hypot(*update.velocity) / _RENEWING_SPEED, 1.0)
-            jitter = np.linalg.solve(np.eye(6) + covariance / _WELL_SEEN**2, covariance) * (1.0 - renewal**2)
-            covariance = covariance - jitter
-            most = _MOST_WALK[0] ** (1.0 - renewal) * _MOST_WALK[1] ** renewal
-            self._ins.noise.cap(self.first_group + layout.WALK, 6, most)
-            # The turn's stated error is a measured one, so no variance factor may take it for less.
-            factors = kalman.variance_factors[self._step_groups[3:6]]
-            covariance[[3, 4, 5], [3, 4, 5]] /= np.minimum(factors, 1.0) ** renewal
+            covariance, jitter, renewal = self._against_a_map(covariance, update.velocity, math.hypot(*shift))
         rows, noise = models.predict_clone(
             kalman.x, self.first, shift, rotation, covariance, dt, usual_dt, renewal
         )
         kalman.predict(self.first, rows, noise, self._step_groups)
         found = models.measure_clone(kalman.x, recent, self.first, jitter * (0.5 * dt**2))
         return Observation(*found), self._pose_groups, GATE
+
+    def _against_a_map(
+        self, covariance: Array, velocity: Array, distance: float
+    ) -> tuple[Array, Array, float]:
+        """The part of a step's covariance that lasts, the part that does not, and the map's renewal."""
+        kalman = self._ins.kalman
+        renewal = min(math.hypot(*velocity) / _RENEWING_SPEED, 1.0)
+        jitter = np.linalg.solve(np.eye(6) + covariance / _WELL_SEEN**2, covariance) * (1.0 - renewal**2)
+        covariance = covariance - jitter
+        most = _MOST_WALK[0] ** (1.0 - renewal) * _MOST_WALK[1] ** renewal
+        self._ins.noise.cap(self.first_group + layout.WALK, 6, most)
+        drift = (1.0 - renewal) * _MAP_DRIFT**2 * distance
+        for axis in range(3):
+            both = slice(axis, self.first + axis + 1, self.first)
+            kalman.P[both, both] += drift
+        # The turn's stated error is a measured one, so no variance factor may take it for less.
+        factors = kalman.variance_factors[self._step_groups[3:6]]
+        covariance[[3, 4, 5], [3, 4, 5]] /= np.minimum(factors, 1.0) ** renewal
+        return covariance, jitter, renewal
 
     def _anchor(self, update: OdometryUpdate) -> None:
         kalman = self._ins.kalman
