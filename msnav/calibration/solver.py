@@ -99,9 +99,8 @@ def _prior_sigmas(imu: ImuSettings, scale_sigma: float) -> Array:
     sigmas = np.zeros(UNKNOWNS)
     sigmas[ROTATION], sigmas[LEVER], sigmas[CLOCK], sigmas[model.GRAVITY] = 1.0, 3.0, 1.0, 0.02
     sigmas[model.SCALE], sigmas[model.VELOCITY], sigmas[LEVEL] = scale_sigma, 100.0, 0.5
-    gyro_cross, accel_cross = (
-        min(1e-6 * ppm, _CROSS_AXIS) for ppm in (imu.gyro_scale_ppm, imu.accel_scale_ppm)
-    )
+    gyro_cross = _cross_axis(imu.gyro_cross_axis_deg, imu.gyro_scale_ppm)
+    accel_cross = _cross_axis(imu.accel_cross_axis_deg, imu.accel_scale_ppm)
     errors = sigmas[IMU]
     errors[inertial.GYRO_BIAS] = imu.gyro_bias_deg_h * DEG_PER_HOUR + wgs84.EARTH_RATE
     errors[inertial.GYRO_MATRIX] = np.where(np.eye(3), imu.gyro_scale_ppm * 1e-6, gyro_cross).ravel()
@@ -110,6 +109,10 @@ def _prior_sigmas(imu: ImuSettings, scale_sigma: float) -> Array:
     sigmas[model.GYRO_WANDER] = math.hypot(imu.gyro_bias_stability_deg_h * DEG_PER_HOUR, wgs84.EARTH_RATE)
     sigmas[model.ACCEL_WANDER] = math.hypot(imu.accel_bias_stability_ug * MICRO_G, _CORIOLIS)
     return np.maximum(sigmas, 1e-7)
+
+
+def _cross_axis(stated_deg: float | None, scale_ppm: float) -> float:
+    return min(1e-6 * scale_ppm, _CROSS_AXIS) if stated_deg is None else math.radians(stated_deg)
 
 
 class _Batch:
