@@ -50,9 +50,9 @@ class Opener:
     files: dict[str, Any] = field(default_factory=dict)
 
     def __call__(self, layer: Layer, sensors: Iterable[str] | None = None) -> Recording:
-        asked, topic = self.sensors, _stated(layer, "input.topics.wheel_odometry")
-        if asked is not None and topic is not None:  # a remedy has turned the wheels off, or on
-            asked = named_sensors(asked, "--sensors") - {"odometer"} | ({"odometer"} if topic else set())
+        asked = self.sensors
+        if asked is not None and _stated(layer, "input.topics.wheel_odometry") == "":
+            asked = named_sensors(asked, "--sensors") - {"odometer"}
         return open_recording(self.input, self.config, sensors or asked, **self.files, layer=layer)
 
 

@@ -115,15 +115,10 @@ def test_a_gnss_velocity_is_used_rightly_or_not_at_all(tmp_path, alter, remedy):
     np.testing.assert_allclose(used, drive.velocity[::50] if all(remedy.values()) else used[:0], atol=0.15)
 
 
-@pytest.mark.parametrize("sensors", [None, "gnss"])
-def test_a_gnss_velocity_in_the_vehicles_axes_serves_as_a_wheel_speed(tmp_path, sensors):
+def test_a_gnss_velocity_in_the_vehicles_axes_is_named_and_left_out(tmp_path, caplog):
     drive = Drive()
-    bag = drive.imu().fixes().gnss_velocity(drive.attitude.inv().apply).bag(tmp_path)
-    recording = open_mended(bag, sensors=sensors)
-    assert not of_kind(recording, GnssVelocity)
-    np.testing.assert_allclose(
-        [each.speed for each in of_kind(recording, WheelSpeed)], drive.speed[::50], atol=0.15
-    )
+    recording = open_mended(drive.imu().fixes().gnss_velocity(drive.attitude.inv().apply).bag(tmp_path))
+    assert not of_kind(recording, GnssVelocity) and "in the vehicle's axes" in warnings(caplog)[0]
 
 
 @pytest.mark.parametrize(
@@ -237,6 +232,18 @@ def test_a_sensor_that_nothing_mends_is_left_out_or_stops_the_run(tmp_path, capl
         open_mended(drive.bag(tmp_path), config)
     assert open_mended(drive.fixes().bag(tmp_path), config).sensors == {"imu", "gnss"}
     assert "goes without it" in warnings(caplog)[0]
+
+
+def test_clouds_that_stand_still_while_the_imu_turns_stop_the_run(tmp_path):
+    rays = made.sweep()[0].reshape(-1, 3)
+    walls = np.where(rays > 0, (9, 6, 1.5), (-7, -4, -1)) / np.where(rays == 0, -1e-9, rays)
+    room = rays * walls.min(axis=1, keepdims=True)
+    drive = Drive([(2, 0, 0), (3, 1, 30)]).imu()
+    for stamp in range(made.T0, made.T0 + 5000 * made.MS, 200 * made.MS):
+        noisy = room + drive.rng.normal(0, 0.01, room.shape)
+        drive.entries.append(("/points", stamp, made.cloud(noisy, stamp, frame="vision")))
+    with pytest.raises(InputError, match="the frame 'vision', which is not on the body"):
+        open_mended(drive.bag(tmp_path), made.config_file(tmp_path, lidar=MOUNT))
 
 
 def test_clouds_in_the_odom_frame_are_not_met_with_advice_to_give_a_mounting(tmp_path):

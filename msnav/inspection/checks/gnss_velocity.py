@@ -38,6 +38,8 @@ def _unmendable(sample: Sample, travel: Travel, stated: Array, given: float) -> 
     assert sample.frame
     if not sample.velocities.values.any():
         return "is zero throughout, while the fixes travel" if surely_travels(sample) else None
+    if beats(misfit(_level(stated), np.abs(travel.level)), given):
+        return "is along x wherever the fixes head: it is in the vehicle's axes, or is only a speed"
     if beats(misfit(_level(stated @ sample.frame.ecef_from_local.rotation), travel.level), given):
         return "is in Earth-centred (ECEF) axes"
     if (stated[:, :2] >= 0).all() and beats(misfit(_level(stated), _level(np.abs(travel.velocity))), given):
@@ -57,12 +59,6 @@ def check(recording: Recording, sample: Sample) -> Outcome | None:
     without = {"input.gnss_velocity_axes": "none"} if in_file else {"input.topics.gnss_velocity": ""}
     stated = sample.velocities.mean(travel.starts, travel.ends)
     given = float(misfit(_level(stated), travel.level))
-    if beats(misfit(_level(stated), np.abs(travel.level)), given):
-        why = f"{origin} is along x wherever the fixes head: it is in the vehicle's axes, not in ENU."
-        if in_file or "odometer" in recording.sensors or settings.input.topics.wheel_odometry == "":
-            return Outcome(SUBJECT, "mistake", why, without)
-        as_wheels = {"input.topics.wheel_odometry": topic_name(settings, "gnss_velocity")}
-        return Outcome(SUBJECT, "mistake", f"{why} It can serve as a wheel speed.", without | as_wheels)
     if cause := _unmendable(sample, travel, stated, given):
         return Outcome(SUBJECT, "mistake", f"{origin} {cause}. msnav needs east, north and up.", without)
 
