@@ -46,10 +46,11 @@ $(VENV)/.installed: $(MADE) setup.py scripts/install_ros_wheels.sh
 	$(BIN)/python -m pip install --quiet 'pip>=23'  # Ubuntu 22.04's builds with the system's old setuptools
 	scripts/install_ros_wheels.sh $(VENV)
 	@echo "Installing msnav and its dependencies ..."
-	$(BIN)/python -m pip install --quiet $(OWN_COPIES) --editable '.[embree]'
+	$(BIN)/python -m pip install --quiet $(OWN_COPIES) --editable '.[embree,map]'
 	@$(BIN)/python -m compileall -q msnav  # as an ordinary install does; nodes start sooner
 	@touch $@
 
 $(VENV)/.extra-%: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(if $(filter test,$*),scripts/install_system_libraries.sh $(VENV))
 	@touch $@

@@ -13,6 +13,7 @@ NODES = (
     "stereo_bridge",
     "fusion_node",
     "georeference_node",
+    "mapping_node",
     "bag_player",
 )
 
@@ -71,8 +72,11 @@ setup(
     extras_require={
         "test": [
             "filterpy",
+            "gtsam>=4.3",
             "mcap",
             "mypy~=2.5.0",  # the linters are pinned, as each release finds something new
+            "open3d; platform_machine != 'x86_64'",
+            "open3d-cpu; platform_machine == 'x86_64'",
             "pillow",
             "pypcd4",
             "pytest",

@@ -57,6 +57,8 @@ printf 'time,ax,ay,az,wx,wy,wz\n' >imu.csv
 seq -f '17000000%05.2f,0,0,9.81,0,0,0' 0 0.01 5 >>imu.csv
 logged run.log without_ros bare/bin/msnav run --imu imu.csv --out run
 test -s run/fused.tum
+without_ros bare/bin/msnav map bag --out map >map.log 2>&1 || true
+expect "pip install 'msnav[map]'" map.log
 logged files.log without_ros bare/bin/python -c 'from msnav.core.resources import shared_file as f; print(f("config/kitti.yaml"))'
 expect "$work/bare/share/msnav/config/kitti.yaml" files.log
 # Kernels are keyed by their sources' text, so the checkout need not compile them again.
@@ -71,8 +73,8 @@ ln -s "$venv" workspace/src/msnav/.venv
 cd workspace
 logged build.log ../system/bin/colcon build
 [[ $(echo install/*/) == install/msnav/ ]] || { echo "error: colcon built more than msnav" >&2 && exit 1; }
-for file in lib/msnav/{ins_node,lidar_node,stereo_odometry,stereo_bridge,fusion_node,georeference_node,bag_player} \
-    share/msnav/{package.xml,launch/{kitti,demo,fusion,rila}.launch.py,rviz/{msnav,rila}.rviz,config/fastdds.xml}; do
+for file in lib/msnav/{ins_node,lidar_node,stereo_odometry,stereo_bridge,fusion_node,georeference_node,mapping_node,bag_player} \
+    share/msnav/{package.xml,launch/{kitti,demo,fusion,mapping,rila}.launch.py,rviz/{mapping,msnav,rila}.rviz,config/fastdds.xml}; do
     test -e "install/msnav/$file" || { echo "error: colcon did not install $file" >&2 && exit 1; }
 done
 set +u

@@ -16,6 +16,7 @@ COMMANDS = (
     "demo",
     "run",
     "live",
+    "map",
     "convert",
     "inspect",
     "calibrate",

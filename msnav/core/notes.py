@@ -8,8 +8,9 @@ _MOST = 200
 
 
 class _Notes(logging.Handler):
-    def __init__(self) -> None:
+    def __init__(self, levels: dict[str, int]) -> None:
         super().__init__(logging.INFO)
+        self._levels = levels
         self.notes: list[str] = []
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -17,6 +18,7 @@ class _Notes(logging.Handler):
             return
         if len(self.notes) < _MOST and record.getMessage() not in self.notes:
             self.notes.append(record.getMessage())
+            self._levels[record.getMessage()] = record.levelno
 
 
 @contextmanager
@@ -34,9 +36,12 @@ def silenced(logger: logging.Logger) -> Iterator[None]:
 
 
 @contextmanager
-def noted() -> Iterator[list[str]]:
-    """Yield a list that fills with the messages logged inside the block, but for those marked ``passing``."""
-    handler, logger = _Notes(), logging.getLogger("msnav")
+def noted(levels: dict[str, int] | None = None) -> Iterator[list[str]]:
+    """Yield a list that fills with the messages logged inside the block, but for those marked ``passing``.
+
+    ``levels`` fills with the level of each.
+    """
+    handler, logger = _Notes({} if levels is None else levels), logging.getLogger("msnav")
     logger.addHandler(handler)
     try:
         yield handler.notes

@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections import Counter, deque
 from typing import Any
 
-from msnav.core.estimates import SegmentedScan
+from std_msgs.msg import UInt8MultiArray
+
+from msnav.core.estimates import DeskewedScan, SegmentedScan
 from msnav.core.measurements import ImuSample, OdometryUpdate, Scan
 from msnav.core.schema import Extrinsic
 from msnav.formats.topics import topic_name
 from msnav.lidar import odometry
 from msnav.nodes.replay import journal
+from msnav.nodes.runtime import messages
 from msnav.nodes.runtime.lidar_display import LidarDisplay
 from msnav.nodes.runtime.shell import Shell
 from msnav.nodes.runtime.updates import UpdateOutputs
@@ -28,6 +31,7 @@ class LidarNode(Shell):
         super().__init__(name)
         self._odometry: odometry.LidarOdometry | None = None
         self._outputs = UpdateOutputs(self, "lidar")
+        self._scans = self.relay(messages.SCAN_TOPIC, UInt8MultiArray, optional=True)
         self._display = LidarDisplay(self, self.settings.frames.base)
         self.listen("imu", self._push, leads=True)
         self.listen("points", self._push, leads=not self.has_imu)
@@ -49,6 +53,7 @@ class LidarNode(Shell):
             self._odometry = odometry.LidarOdometry(
                 self.decoder.resolved().lidar, self.settings.imu if self.has_imu else None
             )
+            self._odometry.on_scan = self._send_scan
             for held in self._held.values():
                 while held:
                     self._push(held.popleft())
@@ -58,6 +63,11 @@ class LidarNode(Shell):
             self._outputs.send(update)
         if updates:
             self._display.show(updates[-1], self._segmented, self.body_from_base)
+
+    def _send_scan(self, scan: DeskewedScan) -> None:
+        if self._scans.wanted and (mount := self.decoder.resolved().lidar.body_from_lidar):
+            self._scans.message.data = messages.pack_scan(scan, mount.pose)
+            self._scans.send()
 
     def _segmented(self) -> SegmentedScan | None:
         return self._odometry.segmented() if self._odometry else None

@@ -70,6 +70,7 @@ stereo_odometry = partial(_run, "stereo_odometry", "StereoOdometryNode")
 stereo_bridge = partial(_run, "stereo_bridge", "BridgeNode")
 fusion_node = partial(_run, "fusion_node", "FusionNode")
 georeference_node = partial(_run, "georeference_node", "GeoreferenceNode")
+mapping_node = partial(_run, "mapping_node", "MappingNode")
 bag_player = partial(_run, "bag_player", "BagPlayer")
 
 if __name__ == "__main__":

@@ -50,6 +50,7 @@ class MapIndex(Section):
     voxel_m: float = Field(gt=0)
     tile_m: float = Field(gt=0)
     tiles: list[tuple[int, int, Annotated[int, Field(ge=0)]]]  # i, j and the number of points
+    recordings: list[str] = Field(default_factory=list)  # their names
 
 
 def is_map(path: Path) -> bool:
@@ -91,6 +92,7 @@ class SavedMap:
         index, self.cloud = _read_index(folder / INDEX), folder / CLOUD
         self.frame = index.origin.frame if index.origin else None
         self.level, self.voxel_m, self.tile_m = index.level, index.voxel_m, index.tile_m
+        self.recordings = index.recordings
         self.tiles: dict[Square, tuple[int, int]] = {}  # the first row, and the number of rows
         self.count = 0
         for i, j, count in index.tiles:

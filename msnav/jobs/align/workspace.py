@@ -13,14 +13,12 @@ from typing import Any
 import numpy as np
 
 from msnav import __version__
-from msnav.formats.output import atomic_file
+from msnav.formats.output import HIDDEN, atomic_file
 from msnav.geometry.arrays import Array
 from msnav.survey.align.executor import CannotAlign
 from msnav.survey.cluster import Pool
 
 log = logging.getLogger("msnav.align")
-
-_PREFIX = ".msnav-align-"  # a result folder that holds nothing else counts as empty
 
 
 class Workspace:
@@ -63,13 +61,14 @@ class Workspace:
 
 
 @contextmanager
-def work_folder(out: Path, inputs: Sequence[Path], choices: object) -> Iterator[Path]:
+def work_folder(out: Path, inputs: Sequence[Path], choices: object, command: str = "align") -> Iterator[Path]:
     """A hidden folder in ``out``. It outlives a job that is stopped, and is used only for the same job."""
     files = [file for path in inputs for file in (sorted(path.glob("*.tum")) if path.is_dir() else [path])]
     job = [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
     fingerprint = hashlib.sha256(repr((__version__, job, choices)).encode()).hexdigest()[:16]
-    folder = out.resolve() / (_PREFIX + fingerprint)
-    for stale in out.glob(_PREFIX + "*"):
+    prefix = f"{HIDDEN}{command}-"  # a result folder that holds nothing else counts as empty
+    folder = out.resolve() / (prefix + fingerprint)
+    for stale in out.glob(prefix + "*"):
         if stale.name != folder.name:
             shutil.rmtree(stale, ignore_errors=True)
     if folder.exists():

@@ -30,7 +30,7 @@ _KEPT = 300  # poses, to meet another node's transforms at their own stamps
 _DEPTH = 100  # as tf2_ros has it
 
 
-def _flat(pose: Pose) -> Pose:
+def flattened(pose: Pose) -> Pose:
     """With no height, roll or pitch."""
     yaw = math.atan2(pose.rotation[1, 0], pose.rotation[0, 0])
     return Pose(rotations.from_rpy(0.0, 0.0, yaw), pose.translation * (1.0, 1.0, 0.0))
@@ -87,7 +87,7 @@ class Broadcaster:
             self._output.send()
 
     def _shown(self, pose: Pose) -> Pose:
-        return _flat(pose) if self._planar else pose
+        return flattened(pose) if self._planar else pose
 
     def _meet_theirs(self) -> None:
         """Place odom so that the other node's newest pose falls on ours at the same stamp."""

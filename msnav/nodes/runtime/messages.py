@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from msnav.core.estimates import Estimate
+from msnav.core.estimates import DeskewedScan, Estimate
 from msnav.core.measurements import OdometryUpdate, Source
 from msnav.formats.messages.decode import pose_of
 from msnav.formats.messages.encode import fill_pose, fill_vector
@@ -19,6 +19,16 @@ from msnav.geometry.wgs84 import LocalFrame
 
 INVALID_VARIANCE = 1e6  # marks an invalid update; any other filter gives it no weight, and RViz refuses inf
 STATE_TOPIC, STATE_TYPE = "_state", "std_msgs/msg/Float64MultiArray"  # hidden: from fusion_node to ins_node
+SCAN_TOPIC, SCAN_TYPE = "_scan", "std_msgs/msg/UInt8MultiArray"  # hidden: from lidar_node to mapping_node
+_SCAN_HEAD = np.dtype(
+    [
+        ("stamp", "i8"),
+        ("valid", "i8"),
+        ("poses", "f8", (2, 4, 4)),
+        ("rates", "f8", (2, 3)),
+        ("covariance", "f8", (6, 6)),
+    ]
+).newbyteorder("<")
 _POSE_STATES = np.r_[0:3, 6:9]  # of Estimate.covariance
 STATE_SIZE = 5 + 12 + 18 + 15 * 15 + 9
 
@@ -107,3 +117,30 @@ def unpack_state(packed: Any) -> tuple[Estimate, LocalFrame | None] | None:
     return Estimate(
         stamp, pose, velocity, rate, accel_bias, gyro_bias, accel_scale, gyro_scale, covariance, values[-9:]
     ), frame
+
+
+def pack_scan(scan: DeskewedScan, body_from_lidar: Pose) -> array.array[int]:
+    """A scan and its update in one message, so that neither is lost without the other."""
+    u = scan.update
+    poses, covariance = (u.pose.matrix, body_from_lidar.matrix), 0.0 if u.covariance is None else u.covariance
+    head = np.array((u.stamp, u.valid, poses, (u.velocity, u.angular_rate), covariance), _SCAN_HEAD)
+    return array.array(
+        "B", head.tobytes() + np.concatenate((scan.points, scan.intensities), None, dtype="<f4").tobytes()
+    )
+
+
+def unpack_scan(packed: Any) -> tuple[DeskewedScan, Pose] | None:
+    """The inverse of ``pack_scan``; None for anything else."""
+    count, rest = divmod(len(packed) - _SCAN_HEAD.itemsize, 16)
+    if count < 0 or rest:
+        return None
+    head = np.frombuffer(packed, _SCAN_HEAD, 1)[0].copy()
+    values = np.frombuffer(packed, "<f4", offset=_SCAN_HEAD.itemsize).copy()
+    if not all(np.isfinite(part).all() for part in (head["poses"], head["covariance"], values[: 3 * count])):
+        return None
+    (pose, body_from_lidar), valid = map(Pose.from_matrix, head["poses"]), bool(head["valid"])
+    velocity, rate = head["rates"]
+    update = OdometryUpdate(
+        "lidar", int(head["stamp"]), pose, velocity, rate, head["covariance"] if valid else None, valid
+    )
+    return DeskewedScan(update, values[: 3 * count].reshape(-1, 3), values[3 * count :]), body_from_lidar

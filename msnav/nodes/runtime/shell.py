@@ -51,6 +51,7 @@ class Shell(BaseNode):
         self.decoder = self.DECODER(self.settings)
         self.time_jumps = TimeJumps(self._jump_back)
         self._relays: list[Output] = []
+        self._needed: list[Output] = []
         self._progress = Output(self, flow_control.TOPIC, DiagnosticStatus, 10)
         self._reported_stamp = 0
         self._linked = False
@@ -108,9 +109,10 @@ class Shell(BaseNode):
         )
         self.inputs.append(Input(self, topic, kinds, receive, DEPTH, advice=advice))
 
-    def relay(self, topic: str, kind: type) -> Output:
-        """An output that another node of the graph depends on."""
+    def relay(self, topic: str, kind: type, optional: bool = False) -> Output:
+        """An output that another node of the graph depends on. With ``optional``, that node may be absent."""
         self._relays.append(Output(self, topic, kind))
+        self._needed += [] if optional else self._relays[-1:]
         return self._relays[-1]
 
     def _receive(
@@ -177,7 +179,7 @@ class Shell(BaseNode):
             return
         self._linked = self._linked or (
             all(topic.publishers or topic.optional for topic in self.inputs)
-            and all(relay.wanted for relay in self._relays)
+            and all(relay.wanted for relay in self._needed)
         )
         if self._linked:
             counts = {topic.topic: topic.taken for topic in self.inputs}

@@ -1,0 +1,1 @@
+"""Finding and following the body in a map that was made before."""
