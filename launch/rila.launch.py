@@ -14,8 +14,15 @@ def members(arguments: launching.Arguments) -> list:
     return rila.for_profiler(launching.replay(Path(arguments["bag"]).expanduser(), arguments))
 
 
+def survey(arguments: launching.Arguments, graph: list) -> launching.Commands:
+    from msnav.nodes import rila
+
+    out = launching.path_of(arguments, "out")
+    return rila.survey_commands(graph, out.resolve()) if out else []
+
+
 def generate_launch_description() -> LaunchDescription:
     bag = DeclareLaunchArgument("bag", description="A bag with an IMU, GNSS and a profiler's clouds.")
-    return launching.describe(
-        members, bag, *launching.replay_arguments(), use_sim_time=True, layout="rila.rviz"
-    )
+    kept = "A new folder for the smoothed trajectory and the whole cloud, written when the replay ends."
+    own = bag, DeclareLaunchArgument("out", default_value="", description=kept), *launching.replay_arguments()
+    return launching.describe(members, *own, use_sim_time=True, layout="rila.rviz", afterwards=survey)

@@ -22,7 +22,7 @@ from typing import TYPE_CHECKING, Any
 
 from ament_index_python import get_package_prefix, get_packages_with_prefixes
 from launch import LaunchDescription
-from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
+from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction, Shutdown
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from msnav.nodes.graph import Member
 
 Arguments = Mapping[str, str]
+Commands = list[list[str]]
 
 _PLAN = "members.json"
 _RESPAWN_DELAY_S = 1.0
@@ -46,10 +47,12 @@ def describe(
     *own: DeclareLaunchArgument,
     use_sim_time: bool,
     layout: str = "msnav.rviz",
+    afterwards: Callable[[Arguments, list[Member]], Commands] = lambda arguments, members: [],
 ) -> LaunchDescription:
     """A launch description with the arguments that all launch files share, and the file's ``own``.
 
     ``members`` also gets the argument ``scratch``, a folder that lasts as long as the launch.
+    ``afterwards`` gives msnav's commands to run, one after the other, when a replay is over.
     """
     shared = [
         DeclareLaunchArgument("config", default_value="", description="A YAML file of msnav's settings."),
@@ -61,18 +64,16 @@ def describe(
     def start(context: Any) -> list[Node]:
         arguments = context.launch_configurations
         viewer = [_rviz(arguments, layout)] if is_on(arguments, "rviz") else []
-        return [
-            *(_node(member, arguments) for member in _plan(members.__code__.co_filename, arguments)),
-            *viewer,
-        ]
+        nodes, commands = _plan(members.__code__.co_filename, arguments)
+        return [*(_node(member, arguments, commands) for member in nodes), *viewer]
 
     description = LaunchDescription([*own, *shared, OpaqueFunction(function=start)])
-    description.msnav_members = members
+    description.msnav_members, description.msnav_afterwards = members, afterwards
     return description
 
 
-def _plan(file: str, arguments: Arguments) -> list[Any]:
-    """A launch file's graph, from the Python that the executables name in their first line."""
+def _plan(file: str, arguments: Arguments) -> tuple[list[Any], Commands]:
+    """A launch file's graph and commands, from the Python that the executables name in their first line."""
     scratch = Path(tempfile.mkdtemp(prefix="msnav-launch-"))
     atexit.register(shutil.rmtree, scratch, ignore_errors=True)
     script = Path(get_package_prefix("msnav"), "lib/msnav/msnav").read_text()
@@ -81,17 +82,21 @@ def _plan(file: str, arguments: Arguments) -> list[Any]:
     command = [*python, "-m", __name__, file, json.dumps(texts | {"scratch": str(scratch)})]
     if subprocess.run(command, check=False).returncode:
         raise InputError(f"{Path(file).name} could not start, for the reason above.")
-    return [SimpleNamespace(**member) for member in json.loads((scratch / _PLAN).read_text())]
+    members, commands = json.loads((scratch / _PLAN).read_text())
+    return [SimpleNamespace(**member) for member in members], commands
 
 
 def _write_plan(file: str, arguments: Arguments) -> None:
     try:
-        members = runpy.run_path(file)["generate_launch_description"]().msnav_members(arguments)
+        description = runpy.run_path(file)["generate_launch_description"]()
+        members = description.msnav_members(arguments)
+        commands = description.msnav_afterwards(arguments, members)
     except ModuleNotFoundError as error:
         sys.exit(f"error: {error}. Run `make setup` in msnav's checkout, then `colcon build` again.")
     except (InputError, OSError) as error:
         sys.exit(f"error: {error}")
-    Path(arguments["scratch"], _PLAN).write_text(json.dumps([vars(member) for member in members]))
+    plan = [vars(member) for member in members], [[sys.executable, "-m", "msnav", *c] for c in commands]
+    Path(arguments["scratch"], _PLAN).write_text(json.dumps(plan))
 
 
 def switch(name: str, default: bool, description: str) -> DeclareLaunchArgument:
@@ -125,7 +130,19 @@ def replay(bag: Path, arguments: Arguments) -> list[Member]:
     return graph.replay(playback, bag, config, arguments["rate"], is_on(arguments, "loop"))
 
 
-def _node(member: Member, arguments: Arguments) -> Node:
+def _then(commands: Commands, arguments: Arguments) -> Callable[[Any, Any], list[Any]]:
+    """What follows a process: the next command unless it failed, and else the end unless RViz is open."""
+
+    def on_exit(event: Any, context: Any) -> list[Any]:
+        if commands and event.returncode == 0 and not context.is_shutdown:
+            following = _then(commands[1:], arguments)
+            return [ExecuteProcess(cmd=commands[0], name="msnav", output="screen", on_exit=following)]
+        return [] if is_on(arguments, "rviz") else [Shutdown(reason="the replay is over")]
+
+    return on_exit
+
+
+def _node(member: Member, arguments: Arguments, afterwards: Commands) -> Node:
     parameters = {
         name: ParameterValue(value, value_type=str) if isinstance(value, str) else value
         for name, value in member.parameters.items()
@@ -141,7 +158,7 @@ def _node(member: Member, arguments: Arguments) -> Node:
         output="screen",
         respawn=not is_player,
         respawn_delay=_RESPAWN_DELAY_S,
-        on_exit=Shutdown(reason="the replay is over") if is_player and not is_on(arguments, "rviz") else None,
+        on_exit=_then(afterwards, arguments) if is_player else None,
     )
 
 

@@ -110,8 +110,11 @@ def test_rila_launch_shows_a_railway_in_map_and_ends(tmp_path):
     layout = (Path(__file__).parents[2] / "rviz/rila.rviz").read_text()
     with Rig() as rig:
         clouds = rig.record("survey/points", PointCloud2)
-        process = launch(rig, tmp_path, "rila.launch.py", f"bag:={tmp_path / 'bag'}")
+        process = launch(
+            rig, tmp_path, "rila.launch.py", f"bag:={tmp_path / 'bag'}", f"out:={tmp_path / 'out'}"
+        )
         rig.until(lambda: process.poll() is not None)
     assert process.returncode == 0 and "Value: survey/points" in layout
     assert_clean(tmp_path)
     assert sum(cloud.width for cloud in clouds) > 100_000
+    assert (tmp_path / "out/smoothed.tum").exists() and (tmp_path / "out/cloud.laz").exists()
