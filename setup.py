@@ -79,6 +79,7 @@ setup(
             "open3d-cpu; platform_machine == 'x86_64'",
             "pillow",
             "pypcd4",
+            "pyrtklib; platform_machine == 'x86_64'",
             "pytest",
             "pytest-xdist",
             "python-ins",

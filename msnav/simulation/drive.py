@@ -119,7 +119,7 @@ class Simulation:
         return fitting_settings(self.scenario)
 
     def write(self, folder: Path, progress: Callable[[float], None] | None = None) -> None:
-        """Write bag/, truth.tum and config.yaml. ``progress`` is told the share that is done."""
+        """Write bag/, truth.tum, config.yaml and any rinex/. ``progress`` is told the share that is done."""
         from msnav.simulation.export import check_room, write_drive  # late: it loads the bag libraries
 
         folder.mkdir(parents=True, exist_ok=True)
@@ -127,3 +127,7 @@ class Simulation:
         rays = len(device.elevations_deg) * device.firings * device.rate_hz if device else 0.0
         check_room(folder, self.scenario.imu.rate_hz * self.duration, rays * self.duration)
         write_drive(folder, self.measurements(), self.truth, self.config, progress)
+        if self.gnss and self.scenario.gnss and self.scenario.gnss.rinex:
+            from msnav.simulation.satellites.rinex import write_rinex  # late: it loads Embree
+
+            write_rinex(folder / "rinex", self.scenario, self.platform, self.gnss.lever_arms[0], self.seed)

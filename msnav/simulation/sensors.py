@@ -98,6 +98,8 @@ class GnssSpec(Section):
     false_fix_share: float = Field(0.0, ge=0, le=1, description="Fixes that are wrong and claim to be good.")
     false_fix_m: float = Field(5.0, ge=0, le=1e4, description="How far off they are.")
     clock_offset_s: float = Field(0.0, ge=-60, le=60, description="Hidden: stamp minus true time.")
+    rinex: bool = Field(False, description="Also write raw observations of the first antenna and of a base.")
+    base_m: Vector = Field((-300.0, 400.0, 10.0), description="That base: east, north and up of the origin.")
 
 
 class OdometerSpec(Section):
