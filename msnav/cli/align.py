@@ -14,6 +14,7 @@ class Method(str, Enum):
     rigid = "rigid"
     poles = "poles"
     sections = "sections"
+    trajectory = "trajectory"
 
 
 def align(
@@ -29,7 +30,14 @@ def align(
     method: Annotated[Method, typer.Option(help="All but joint are the published methods.")] = Method.joint,
     sections: Annotated[
         int | None,
-        typer.Option(metavar="N", min=1, max=1_000_000, help="For --method sections. Default: 500."),
+        typer.Option(metavar="N", min=1, max=1_000_000, help="For sections and trajectory. Default: 500."),
+    ] = None,
+    no_ground: Annotated[
+        bool,
+        typer.Option("--no-ground", help="For rigid and sections: match only what stands above the ground."),
+    ] = False,
+    reference_trajectory: Annotated[
+        Path | None, typer.Option(metavar="PATH", help="The reference's own, for --method trajectory.")
     ] = None,
     accuracy: Annotated[
         list[Path] | None,
@@ -46,7 +54,8 @@ def align(
     from msnav.jobs.align.job import Job, run_job
     from msnav.jobs.align.report import summary
 
-    job = Job(source, trajectory, reference, method.value, sections, accuracy or (), truth or ())
+    choices = method.value, sections, accuracy or (), truth or (), no_ground, reference_trajectory
+    job = Job(source, trajectory, reference, *choices)
     with progress_bar("Aligning") as progress:
         metrics = run_job(job, out, scheduler, overwrite, progress)
     print(summary(metrics))

@@ -32,19 +32,21 @@ class Errors:
     heading_deg: float = 0.2
     jumps: int = 2
     jump_m: float = 0.15
+    level_share: float = 1.0  # below one, the error is ever more one of height
 
     def drawn(self, seconds: Array, seed: int) -> Array:
         """(n, 6): shifts, and turns as rotation vectors."""
         rng = generator(seed, "survey")
         periods, phases = rng.uniform(*_DRIFT_PERIODS_S, (_WAVES, 6)), rng.random((_WAVES, 6))
         waves = (periods * np.sin(2 * np.pi * (seconds[:, None, None] / periods + phases))).sum(axis=1)
+        shares = np.array((self.level_share, self.level_share, 1.0))
         waves *= _AXIS_SHARES / np.sqrt(0.5 * (periods**2).sum(axis=0))
         steps = np.zeros((len(seconds), 3))
         for moment in (np.arange(self.jumps) + rng.uniform(0.3, 0.8, self.jumps)) / max(self.jumps, 1):
-            direction = rng.standard_normal(3)
+            direction = shares * rng.standard_normal(3)
             steps[seconds > moment * seconds[-1]] += self.jump_m * direction / np.linalg.norm(direction)
         steps -= steps.mean(axis=0)
-        drift = waves[:, :3]
+        drift = shares * waves[:, :3]
         a, b, c = (
             np.mean(np.sum(u * v, axis=1)) for u, v in ((drift, drift), (drift, steps), (steps, steps))
         )

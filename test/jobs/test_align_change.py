@@ -1,5 +1,6 @@
 """``msnav align`` where the two surveys differ, and where it must not apply what it finds."""
 
+from dataclasses import replace
 from functools import partial
 
 import laspy
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 from made_railway import drift, strew, write_pass
 
+from msnav.errors import InputError
 from msnav.jobs.align.job import Job, run_job
 from msnav.survey.align import joint
 from msnav.survey.align.check import HeldOut, refusal
@@ -74,6 +76,31 @@ def test_a_correction_that_fails_its_check_is_not_applied(tmp_path, monkeypatch,
     assert "held-out" in metrics["failure"] and "NOT corrected" in caplog.text
     assert metrics["ate_m"]["after"] == pytest.approx(metrics["ate_m"]["before"]) and not metrics["sigma"]
     assert np.array_equal(*(laspy.read(tmp_path / name).xyz for name in ("source.laz", "out/cloud.laz")))
+
+
+def test_without_the_ground_a_rigid_fit_is_not_drawn_up_by_snow(tmp_path):
+    source = write_pass(
+        tmp_path / "source", with_verges(1), lambda t: np.tile([0, 0.1, 0, 0, 0, 0], (len(t), 1))
+    )
+    reference = write_pass(tmp_path / "reference", with_verges(2, lambda p, chance: 0.1)).cloud
+    job = Job([source.cloud], [source.trajectory], reference, "rigid", truths=[source.truth])
+    whole, standing = (
+        run_job(replace(job, no_ground=on), tmp_path / str(on))["error"] for on in (False, True)
+    )
+    assert standing["up_m"]["rms"] < 0.5 * whole["up_m"]["rms"] and standing["across_m"]["rms"] < 0.01
+
+
+def test_trajectory_icp_takes_out_all_but_the_error_along_the_track(tmp_path):
+    source, reference = (
+        write_pass(tmp_path / "source", strew(20, 1), drift),
+        write_pass(tmp_path / "good", strew(20, 1)),
+    )
+    job = Job([source.cloud], [source.trajectory], reference.cloud, "trajectory", 10, truths=[source.truth])
+    with pytest.raises(InputError, match="--reference-trajectory"):
+        run_job(job, tmp_path / "out")
+    metrics = run_job(replace(job, reference_trajectory=reference.trajectory), tmp_path / "out")
+    assert max(metrics["error"][axis]["rms"] for axis in ("across_m", "up_m")) < 0.003
+    assert metrics["correction"]["up_m"]["rms"] > 0.03 and metrics["correction"]["roll_deg"]["max"] == 0
 
 
 @pytest.mark.parametrize(("axis", "size", "said"), ((0, 8.5, "move"), (3, 0.05, "tilt"), (5, 0.8, "turn")))

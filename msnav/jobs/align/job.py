@@ -48,11 +48,13 @@ class Job:
     sections: int | None = None
     accuracies: Sequence[Path] = ()
     truths: Sequence[Path] = ()
+    no_ground: bool = False
+    reference_trajectory: Path | None = None
 
     @property
     def inputs(self) -> list[Path]:
         given = (*self.sources, *self.trajectories, self.reference, *self.accuracies, *self.truths)
-        return [path for path in given if path]
+        return [path for path in (*given, self.reference_trajectory) if path]
 
     def check(self) -> None:
         count = len(self.sources)
@@ -75,16 +77,19 @@ class Job:
             raise InputError(f"--method {self.method} needs a --reference. Leave it out for a consensus.")
         if self.reference and self.accuracies:
             raise InputError("--accuracy weighs the runs of a consensus. Leave it out with a --reference.")
-        if self.sections and self.method != "sections":
-            raise InputError(
-                "--sections is for --method sections. The other methods have no count to choose."
-            )
+        if self.sections and self.method not in ("sections", "trajectory"):
+            raise InputError("--sections is for --method sections or trajectory. The others have no count.")
+        if self.no_ground and self.method not in ("rigid", "sections"):
+            raise InputError("--no-ground is for --method rigid or sections. Leave it out.")
+        if (self.method == "trajectory") != bool(self.reference_trajectory):
+            raise InputError("--method trajectory and --reference-trajectory go together. Give both or none.")
 
 
 def _open(job: Job) -> tuple[list[SurveyRun], SurveyCloud | None]:
     files = [LasFile(path) for path in (*job.sources, *filter(None, [job.reference]))]
     tracks = [read_track(path) for path in job.trajectories]
-    space = common_space(files, tracks)
+    others = [read_track(job.reference_trajectory)] if job.reference_trajectory else []
+    space = common_space(files, tracks + others)
     parts = zip_longest(files[: len(tracks)], tracks, job.accuracies, job.truths)
     runs = [open_run(file, track, space, accuracy, truth) for file, track, accuracy, truth in parts]
     return runs, SurveyCloud(files[-1], space, None) if job.reference else None
@@ -100,7 +105,10 @@ def _fit(job: Job, runs: list[SurveyRun], stores: list[TileStore], workspace: Wo
     if job.method == "poles":
         return [published.align_poles(run, source, reference, workspace)]
     count = 1 if job.method == "rigid" else job.sections or SECTIONS
-    return [published.align_sections(run, source, reference, workspace, count)]
+    if job.reference_trajectory:
+        places = run.cloud.space.poses(read_track(job.reference_trajectory)).positions
+        return [published.align_trajectories(run, source, places, count)]
+    return [published.align_sections(run, source, reference, workspace, count, job.no_ground)]
 
 
 def _measure(
@@ -182,7 +190,8 @@ def run_job(
         folder.path.rmdir()  # it comes whole from the workspace, so a killed job leaves nothing else
         runs, reference = _open(job)
         clouds = [run.cloud for run in runs] + ([reference] if reference else [])
-        with open_pool(scheduler) as pool, work_folder(out, job.inputs, (job.method, job.sections)) as work:
+        choices = job.method, job.sections, job.no_ground
+        with open_pool(scheduler) as pool, work_folder(out, job.inputs, choices) as work:
             workspace = Workspace(work, pool, progress)
             solved = _solve(job, runs, clouds, workspace)
             names = [""] if reference else [f"{i}_{path.stem}" for i, path in enumerate(job.sources, 1)]

@@ -38,15 +38,21 @@ def dbscan(points: Array) -> Array:
     return np.r_[clusters, -1][cKDTree(cores).query(points, distance_upper_bound=REACH_M)[1]]
 
 
-def poles_in(view: TileView) -> Array:
-    """(n, 3) points of the poles whose middle is in the tile."""
-    rows, poles = view.rows(0, _WIDEST_M), [np.empty((0, 3))]
+def off_ground(rows: Array) -> Array:
+    """The rows that lie well above the lowest of their square."""
     if not len(rows):
-        return poles[0]
+        return rows
     firsts, cells = _cells(rows[:, :2], _GROUND_CELL_M)
     ground = np.full(len(firsts), np.inf)
     np.minimum.at(ground, cells, rows[:, 2])
-    rows = rows[rows[:, 2] > ground[cells] + _ABOVE_GROUND_M]
+    return rows[rows[:, 2] > ground[cells] + _ABOVE_GROUND_M]
+
+
+def poles_in(view: TileView) -> Array:
+    """(n, 3) points of the poles whose middle is in the tile."""
+    rows, poles = off_ground(view.rows(0, _WIDEST_M)), [np.empty((0, 3))]
+    if not len(rows):
+        return poles[0]
     normals = principal_axes(neighbourhoods(rows, rows, _NORMAL_RADIUS_M)["covariance"])[1][:, 0]
     points = rows[np.abs(normals[:, 2]) < _LEVEL, :3]
     clusters = dbscan(points)

@@ -1,4 +1,4 @@
-"""The methods of the thesis on RILA (docs/references.md): ICP of the whole run, of its poles, or of sections.
+"""The methods of the thesis on RILA (docs/references.md): ICP of a run, its poles, its sections or its path.
 
 Each is point-to-point. An iteration pairs each source point p with its nearest reference point q, and takes
 the rotation R and the shift t that minimise sum |R p + t - q|^2, by Kabsch's singular value decomposition.
@@ -7,6 +7,7 @@ the rotation R and the shift t that minimise sum |R p + t - q|^2, by Kabsch's si
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +21,7 @@ from msnav.geometry import so3
 from msnav.geometry.arrays import Array
 from msnav.survey.align.executor import CannotAlign, Executor
 from msnav.survey.align.fit import Fit, path_of
-from msnav.survey.align.poles import poles_in
+from msnav.survey.align.poles import off_ground, poles_in
 from msnav.survey.align.trajectory import RunPath
 
 FARTHEST_MATCH_M = 1.0
@@ -72,16 +73,18 @@ class _Group:
     edges: Array  # (n + 1,) of its sections
     source: list[TileView]
     reference: list[TileView]
+    no_ground: bool
 
 
 def _fit_group(group: _Group) -> Array:
     count, (first, last) = len(group.edges) - 1, group.edges[[0, -1]]
     samples, targets, margin = [], [np.empty((0, 3))], 2 * FARTHEST_MATCH_M
+    kept: Callable[[Array], Array] = off_ground if group.no_ground else np.asarray
     for source, reference in zip(group.source, group.reference, strict=True):
-        rows = source.rows(0)
+        rows = kept(source.rows(0))
         rows = rows[(rows[:, TIME] >= first) & (rows[:, TIME] < last)]
         if len(rows):
-            others = reference.rows(0, margin)[:, :3]
+            others = kept(reference.rows(0, margin))[:, :3]
             low, high = rows[:, :2].min(axis=0) - margin, rows[:, :2].max(axis=0) + margin
             targets.append(others[((others[:, :2] > low) & (others[:, :2] < high)).all(axis=1)])
             samples.append(rows[:, :4])
@@ -109,7 +112,12 @@ def _as_fit(run: RunPath, source: TileStore, middles: Array, fits: Array, matche
 
 
 def align_sections(
-    run: RunPath, source: TileStore, reference: TileStore, executor: Executor, count: int
+    run: RunPath,
+    source: TileStore,
+    reference: TileStore,
+    executor: Executor,
+    count: int,
+    no_ground: bool = False,
 ) -> Fit:
     """With one section, this is the rigid method."""
     edges = np.linspace(source.span[0], source.span[1] + 1e-3, count + 1)
@@ -124,12 +132,27 @@ def align_sections(
             within = np.flatnonzero((spans[:, 0] < part[-1]) & (spans[:, 1] >= part[0]))
             if len(within) > _MOST_TILES:
                 within = np.sort(np.random.default_rng(0).permutation(within)[:_MOST_TILES])
-            views = ([store.view(tiles[i], [0]) for i in within] for store in (source, reference))
-            found.append((first, _Group(part, *views)))
+            ours, theirs = ([store.view(tiles[i], [0]) for i in within] for store in (source, reference))
+            found.append((first, _Group(part, ours, theirs, no_ground)))
         return found
 
     fits = executor.summed(_fit_group, groups, np.zeros((count, _FIT)))
     return _as_fit(run, source, 0.5 * (edges[1:] + edges[:-1]), fits, "points")
+
+
+def align_trajectories(run: RunPath, source: TileStore, reference: Array, count: int) -> Fit:
+    """Sections of the trajectory onto the (n, 3) places of a better one, along the same track.
+
+    Only the shifts are kept: a section is nearly a line, which leaves the turn about it open.
+    """
+    edges = np.linspace(source.span[0], source.span[1] + 1e-3, count + 1)
+    within = (run.seconds >= edges[0]) & (run.seconds < edges[-1])
+    sections = np.searchsorted(edges, run.seconds[within], "right") - 1
+    fits = icp(run.poses.positions[within], sections, count, reference)
+    fits[:, _TURN] = 0.0
+    return _as_fit(
+        run, source, 0.5 * (edges[1:] + edges[:-1]), fits, f"sections of {_FEWEST_MATCHES} poses or more"
+    )
 
 
 def align_poles(run: RunPath, source: TileStore, reference: TileStore, executor: Executor) -> Fit:
