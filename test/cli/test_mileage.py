@@ -79,7 +79,7 @@ def test_every_scan_line_has_its_mileage_within_3_cm(surveyed):
     assert [float(row["mileage_m"]) for row in rows] == pytest.approx(
         660_010.97 - driven + driven[0], abs=0.03
     )
-    assert "warning" not in done.stderr
+    assert "warning" not in done.stderr and "no second plate checks --spacing" in done.stdout
 
 
 def test_sleepers_are_numbered_without_a_gap(surveyed):

@@ -85,6 +85,8 @@ def warn(figures: Figures) -> None:
 
 def summary(figures: Figures) -> list[str]:
     lines = []
+    if figures["corrected"] and len(figures["plates"]) == 1:
+        lines.append("no second plate checks --spacing: each 1 mm of error in it is about 1.7 m in a km")
     for kind, points in _kinds(figures):
         parts = [
             f"{state}: {names}"
