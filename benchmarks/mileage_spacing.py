@@ -45,9 +45,8 @@ def main():
     print("| Given | Largest error, median | Worst | False alarms |\n" + "|---" * 4 + "|")
     for name, case in CASES.items():
         errors, alarms = np.array([largest_error(seed, *case) for seed in range(SEEDS)]).T
-        print(
-            f"| {name} | {100 * np.median(errors):.1f} cm | {100 * errors.max():.1f} cm | {alarms.sum():.0f} |"
-        )
+        sizes = f"{100 * np.median(errors):.1f} cm | {100 * errors.max():.1f} cm"
+        print(f"| {name} | {sizes} | {alarms.sum():.0f} |")
 
 
 if __name__ == "__main__":
