@@ -58,7 +58,8 @@ def smooth(
     imu, clock = tapped.gatherer.imu(zero), run.calibration.get("imu_stamps_late_s", {}).get("value", 0.0)
     counts.update(recording.counts)
     counts.update({"imu.samples": len(imu.times), "gnss.fixes": len(fixes.times)})
-    return Survey(run.frame, start, clock if recording.settings.imu.clock_sigma_s else 0.0, imu, fixes)
+    clock = clock if recording.settings.imu.clock_sigma_s else 0.0
+    return Survey(run.frame, start, clock, imu, fixes, run.wheeled)
 
 
 def _along_imu(track: Trajectory, gatherer: Gatherer, name: str) -> Trajectory:

@@ -37,6 +37,7 @@ class Survey:
     clock: float  # seconds by which the IMU's stamps are late, as far as is known
     imu: ImuSeries
     fixes: Fixes
+    wheeled: bool = True  # as the starting run found; vehicle.wheeled overrules it
 
     @property
     def zero(self) -> int:

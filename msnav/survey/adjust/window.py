@@ -95,7 +95,7 @@ def open_window(
         Drifts(settings.imu.bias_correlation_s, settings.gnss.correlation_s),
         Smoothness(),
     ]
-    if settings.vehicle.wheeled is not False:
+    if survey.wheeled if settings.vehicle.wheeled is None else settings.vehicle.wheeled:
         factors.append(Wheels(spline, span, settings.vehicle.sideslip_deg))
     if clock_sigma := settings.imu.clock_sigma_s:
         factors.append(ClockPrior(clock_sigma))

@@ -9,6 +9,9 @@ from made_surveys import errors, from_truth, rms, smoothed, suburb
 from scipy.spatial.transform import Rotation
 
 from msnav.formats.config import load_settings
+from msnav.survey.adjust.calibration import RigCalibration
+from msnav.survey.adjust.factors.wheels import Wheels
+from msnav.survey.adjust.network import Network
 from msnav.survey.adjust.observations import check_baselines
 from msnav.survey.adjust.state import CLOCK, GYRO_BIAS
 from msnav.survey.adjust.workflow import adjust_gnss_imu
@@ -142,3 +145,14 @@ def test_a_lever_arm_with_the_wrong_sign_is_set_aside_and_not_averaged_with_the_
     assert calibration.refuted[8] and not calibration.observable[8]
     assert abs(calibration.values[8] - 1.0) < 3 * calibration.sigmas[8] < 1.0
     assert calibration.sigmas[8] == pytest.approx(calibration.data_sigmas[8], rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("setting", "found", "used"),
+    ((None, True, True), (None, False, False), (True, False, True), (False, True, False)),
+)
+def test_the_wheels_count_as_the_setting_says_or_else_as_the_filter_found(setting, found, used):
+    survey, settings = from_truth(suburb(2), {"vehicle": {"wheeled": setting}})
+    calibration = RigCalibration.from_settings(settings, True, False)
+    (window,) = Network.of(replace(survey, wheeled=found), settings, calibration).windows
+    assert any(isinstance(factor, Wheels) for factor in window.factors) == used
