@@ -9,6 +9,7 @@ from setuptools import find_packages, setup
 NODES = (
     "ins_node",
     "lidar_node",
+    "localization_node",
     "stereo_odometry",
     "stereo_bridge",
     "fusion_node",

@@ -24,5 +24,9 @@ def survey(arguments: launching.Arguments, graph: list) -> launching.Commands:
 def generate_launch_description() -> LaunchDescription:
     bag = DeclareLaunchArgument("bag", description="A bag with an IMU, GNSS and a profiler's clouds.")
     kept = "A new folder for the smoothed trajectory and the whole cloud, written when the replay ends."
-    own = bag, DeclareLaunchArgument("out", default_value="", description=kept), *launching.replay_arguments()
+    own = (
+        bag,
+        DeclareLaunchArgument("out", default_value="", description=kept),
+        *launching.replay_arguments(localizes=False),
+    )
     return launching.describe(members, *own, use_sim_time=True, layout="rila.rviz", afterwards=survey)

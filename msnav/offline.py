@@ -12,8 +12,10 @@ from typing import TYPE_CHECKING, Protocol
 
 from msnav.core.estimates import DeskewedScan, Estimate, SegmentedScan
 from msnav.core.measurements import (
+    GnssFix,
     ImuSample,
     InitialState,
+    MapMatch,
     Measurement,
     OdometryUpdate,
     Scan,
@@ -23,17 +25,20 @@ from msnav.core.measurements import (
 )
 from msnav.errors import InputError
 from msnav.fusion.dead_reckoning import DeadReckoner
+from msnav.fusion.map_reckoning import MapReckoner
 from msnav.fusion.navigator import Navigator
 from msnav.fusion.sequencer import Aiding
 from msnav.geometry.timescales import SECOND
 from msnav.geometry.wgs84 import LocalFrame
 from msnav.results.collector import Collector
-from msnav.results.run import Run
+from msnav.results.run import Run, localized_share
 from msnav.settings import Settings
 from msnav.stereo.bridge import PoseBridge
 
 if TYPE_CHECKING:
     from msnav.lidar.odometry import LidarOdometry
+    from msnav.mapping.localization.localizer import Localizer
+    from msnav.mapping.localization.prior_map import PriorMap
     from msnav.stereo.odometry import StereoOdometry
 
 _BATCH = SECOND  # the filter runs faster on this much at a time than in turns with the readers
@@ -70,8 +75,11 @@ class Observer(Protocol):
 class _FrontEnds:
     """Turns scans, images and SLAM poses into odometry updates. Each part is loaded when first needed."""
 
-    def __init__(self, settings: Settings, observer: Observer | None = None) -> None:
-        self._settings, self._observer = settings, observer
+    def __init__(
+        self, settings: Settings, observer: Observer | None = None, localizer: Localizer | None = None
+    ) -> None:
+        self._settings, self._observer, self._localizer = settings, observer, localizer
+        self._matches: list[MapMatch] = []
         self._imu: deque[ImuSample] = deque(maxlen=2000)  # for a LiDAR whose first scan is still to come
         self._bridges: dict[str, PoseBridge] = {}
         self._lidar: LidarOdometry | None = None
@@ -99,16 +107,23 @@ class _FrontEnds:
     def flush(self) -> list[OdometryUpdate]:
         return self._lidar.flush() if self._lidar else []
 
+    def hint(self, measurement: object) -> None:
+        if self._localizer and isinstance(measurement, GnssFix | InitialState):
+            self._localizer.hints.add(measurement)
+
+    def take_matches(self) -> list[MapMatch]:
+        matches, self._matches = self._matches, []
+        return matches
+
     def segmented(self) -> SegmentedScan | None:
         return self._lidar.segmented() if self._lidar else None
 
     def counts(self) -> Counter[str]:
-        return sum(
-            (part.counts for part in (self._lidar, self._stereo, *self._bridges.values()) if part), Counter()
-        )
+        parts = (self._lidar, self._stereo, self._localizer, *self._bridges.values())
+        return sum((part.counts for part in parts if part), Counter())
 
     def timing_ms(self) -> dict[str, float]:
-        timing = {}
+        timing = self._localizer.timing_ms() if self._localizer else {}
         if self._lidar and self._lidar.counts["lidar.scans"]:
             timing["lidar_per_scan"] = 1e3 * self._lidar.seconds / self._lidar.counts["lidar.scans"]
         if self._stereo:
@@ -123,6 +138,8 @@ class _FrontEnds:
             self._settings.lidar, self._settings.imu if self._settings.input.has_imu else None
         )
         self._lidar.on_scan = self._observer.add_scan if self._observer else None
+        if localizer := self._localizer:
+            self._lidar.on_surfaces = lambda scan: self._matches.append(localizer.push(scan))
         for sample in self._imu:
             self._lidar.push(sample)
         return self._lidar
@@ -154,11 +171,13 @@ def _batches(recording: Recorded, front_ends: _FrontEnds) -> Iterator[tuple[int,
             batch += front_ends.push(measurement)
         else:
             batch.append(measurement)
+            front_ends.hint(measurement)
+        batch += front_ends.take_matches()
         if isinstance(measurement, leader) and abs(measurement.stamp - reached) >= _BATCH:
             reached = measurement.stamp
             yield reached, batch
             batch = []
-    yield recording.span[1], batch + front_ends.flush()
+    yield recording.span[1], batch + front_ends.flush() + front_ends.take_matches()
 
 
 @contextmanager
@@ -178,15 +197,29 @@ def process(
     smooth: bool = False,
     progress: Callable[[float], None] | None = None,
     observer: Observer | None = None,
+    prior: PriorMap | None = None,
 ) -> Run:
-    """Navigate through a recording. After a KeyboardInterrupt, returns what there is, marked as partial."""
+    """Navigate through a recording. After a KeyboardInterrupt, returns what there is, marked as partial.
+
+    With a ``prior`` map, the result is in its frame, and begins once the place in it is known.
+    """
+    localizer = _start_localizer(recording, prior) if prior else None
     began, (first, last) = time.perf_counter(), recording.span
     inertial = recording.settings.input.has_imu
-    navigator = Navigator(recording.settings, recording.sensors, smooth) if inertial else DeadReckoner()
+    sensors = recording.sensors
+    if prior and prior.frame is None and "gnss" in sensors:
+        log.info("The map has no place on Earth, so GNSS is not used.")
+        sensors -= {"gnss"}
+    reckoner = MapReckoner(recording.settings.fusion) if prior else DeadReckoner()
+    navigator = (
+        Navigator(recording.settings, sensors | {"map"} if prior else sensors, smooth)
+        if inertial
+        else reckoner
+    )
     if smooth and not inertial:
         log.warning("With no IMU there is nothing to smooth, so --smooth does nothing.")
     front_ends, collector = (
-        _FrontEnds(recording.settings, observer),
+        _FrontEnds(recording.settings, observer, localizer),
         Collector(observer.add_estimate if observer else None),
     )
     fusing, partial = 0.0, False
@@ -208,7 +241,10 @@ def process(
         for epoch in navigator.flush(overrun=-recording.settings.input.time_offset_s.nanoseconds("imu")):
             collector.add(epoch, navigator.frame)
 
+    if localizer:
+        judge_localization(localizer.counts + navigator.counts, localizer.why_never_found(), collector.empty)
     run = collector.run(recording.name, recording.settings)
+    run.level = prior is None
     run.timing_ms = front_ends.timing_ms() | {"fusion_per_epoch": 1e3 * fusing / len(run.fused.trajectory)}
     if smooth and inertial and not partial:
         tick = time.perf_counter()
@@ -218,8 +254,35 @@ def process(
     run.scan, run.calibration, run.partial = front_ends.segmented(), navigator.calibration(), partial
     run.verdict = navigator.verdict()
     run.timing_ms["total"] = 1e3 * (time.perf_counter() - began)
-    warn_of_unused(navigator.counts, recording.sensors)
+    warn_of_unused(navigator.counts, sensors)
     return run
+
+
+def _start_localizer(recording: Recorded, prior: PriorMap) -> Localizer:
+    from msnav.mapping.localization.localizer import Localizer, warm_up
+
+    if "lidar" not in recording.sensors:
+        raise InputError(
+            f"Localizing in a map needs scans, and {recording.name} gives none. Check --sensors."
+        )
+    warm_up()
+    return Localizer(prior, recording.settings)
+
+
+def judge_localization(counts: Counter[str], failure: str | None, empty: bool) -> None:
+    """``failure`` says why no scan ever matched. GNSS may still have given a result."""
+    if failure and empty:
+        raise InputError(failure)
+    if failure:
+        log.warning("map: the run was never localized, and its result rests on GNSS. %s", failure)
+    elif (share := localized_share(counts)) < 1.0 - _MOSTLY:
+        log.warning(
+            "map: only %.0f %% of the scans matched. Elsewhere the place was still being sought, was off the "
+            "map, or had changed.",
+            100.0 * share,
+        )
+    if not failure:
+        warn_of_unused(counts, frozenset({"imu", "map"}))
 
 
 def warn_of_unused(counts: Counter[str], sensors: frozenset[str]) -> None:

@@ -11,6 +11,7 @@ from msnav.core.schema import Extrinsic, Section
 from msnav.fusion.settings import FusionSettings, GnssSettings, VehicleSettings
 from msnav.ins.settings import ImuSettings, StartState
 from msnav.lidar.settings import LidarSettings
+from msnav.mapping.localization.settings import LocalizationSettings
 from msnav.mapping.settings import MappingSettings
 from msnav.stereo.settings import BridgeSettings, StereoSettings
 from msnav.survey.adjust.settings import AdjustSettings
@@ -27,6 +28,7 @@ class Settings(Section):
     gnss: GnssSettings = Field(default_factory=GnssSettings)
     vehicle: VehicleSettings = Field(default_factory=VehicleSettings)
     fusion: FusionSettings = Field(default_factory=FusionSettings)
+    localization: LocalizationSettings = Field(default_factory=LocalizationSettings)
     frames: FrameSettings = Field(default_factory=FrameSettings)
     mapping: MappingSettings = Field(default_factory=MappingSettings)
     adjust: AdjustSettings = Field(default_factory=AdjustSettings)

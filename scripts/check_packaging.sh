@@ -73,8 +73,8 @@ ln -s "$venv" workspace/src/msnav/.venv
 cd workspace
 logged build.log ../system/bin/colcon build
 [[ $(echo install/*/) == install/msnav/ ]] || { echo "error: colcon built more than msnav" >&2 && exit 1; }
-for file in lib/msnav/{ins_node,lidar_node,stereo_odometry,stereo_bridge,fusion_node,georeference_node,mapping_node,bag_player} \
-    share/msnav/{package.xml,launch/{kitti,demo,fusion,mapping,rila}.launch.py,rviz/{mapping,msnav,rila}.rviz,config/fastdds.xml}; do
+for file in lib/msnav/{ins_node,lidar_node,stereo_odometry,stereo_bridge,fusion_node,georeference_node,localization_node,mapping_node,bag_player} \
+    share/msnav/{package.xml,launch/{kitti,demo,fusion,localize,mapping,rila}.launch.py,rviz/{mapping,msnav,rila}.rviz,config/fastdds.xml}; do
     test -e "install/msnav/$file" || { echo "error: colcon did not install $file" >&2 && exit 1; }
 done
 set +u

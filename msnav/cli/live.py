@@ -18,6 +18,7 @@ def live(
     imu: options.Imu = None,
     gnss: options.Gnss = None,
     wheels: options.Wheels = None,
+    map_path: options.Map = None,
     overwrite: options.Overwrite = False,
     strict: options.Strict = False,
     network: options.Network = False,
@@ -36,9 +37,9 @@ def live(
             "msnav live needs ROS 2, and rclpy or tf2_msgs is missing. Source ROS, or run `make setup` in "
             "msnav's checkout. `msnav run` gives the same result without ROS."
         )
-    with result_folder(out, (bag, config, imu, gnss, wheels), overwrite) as folder:
+    with result_folder(out, (bag, config, imu, gnss, wheels, map_path), overwrite) as folder:
         playback = open_playback(bag, config, sensors, imu, gnss, wheels)
-        recording, members = playback.recording, graph.replay(playback, bag, config, rate)
+        recording, members = playback.recording, graph.replay(playback, bag, config, rate, map_path=map_path)
         with progress_bar(f"Playing {recording.name}") as progress:
             result, interrupted = run_graph(recording, members, progress, folder.notes, network)
         metrics = write_run(result, recording.reference(), folder)

@@ -25,6 +25,10 @@ Wheels = Annotated[Path | None, typer.Option(metavar="CSV", help="Wheel speeds, 
 Network = Annotated[
     bool, typer.Option("--network", help="Let the nodes reach other machines, as your ROS settings allow.")
 ]
+Map = Annotated[
+    Path | None,
+    typer.Option("--map", metavar="PATH", help="Localize in this map: a map folder, PCD, PLY, LAS or LAZ."),
+]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler. Default: this machine's cores.")
 ]

@@ -30,6 +30,7 @@ class Estimate:
     gyro_scale: Array
     covariance: Array  # (15, 15): position, velocity, attitude (all in `map` axes), accel bias, gyro bias
     cross_axis: Array = field(default_factory=lambda: np.zeros(9))  # the terms that `ins.state` lists
+    up: Array | None = None  # in a map from elsewhere, whose z may be off the vertical
 
 
 @dataclass(slots=True, eq=False)
@@ -116,4 +117,5 @@ class Trajectories:
     smoothed: History | None = None
     tracks: dict[str, Trajectory] = field(default_factory=dict)  # ins, lidar, stereo, ins_lidar
     updates: list[OdometryUpdate] = field(default_factory=list)
+    level: bool = True  # False in a map from elsewhere, which may be tilted
     inertial: bool = True  # False with no IMU: `map` is then not level, and there are no biases

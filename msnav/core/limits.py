@@ -6,6 +6,7 @@ MAX_CHUNK_BYTES = 2 * MAX_MESSAGE_BYTES  # a block of messages in a bag, unpacke
 MAX_IMAGE_PIXELS = 50_000_000
 MAX_CONFIG_BYTES = 2**20
 MAX_MAP_INDEX_BYTES = 64 * 2**20  # some four million tiles
+MAX_PACKED_MAP_BYTES = 2 * 2**30  # a compressed PCD, unpacked; every other map is read a block at a time
 MAX_YAML_DEPTH = 20
 MAX_YAML_VALUES = 100_000  # with aliases expanded, which can blow a small file up exponentially
 MAX_LINE_CHARACTERS = 65_536

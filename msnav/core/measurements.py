@@ -7,6 +7,7 @@ forward-left-up. Arrays are float64 unless they say otherwise.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Literal
 
 import numpy as np
@@ -105,6 +106,46 @@ class OdometryUpdate:
         if not self.valid or self.covariance is None:
             return np.full(3, np.inf)
         return 3.0 * np.sqrt(np.diag(self.covariance)[:3])
+
+
+@dataclass(slots=True, eq=False)
+class ScanSurfaces:
+    """The flat pieces of a scan that cannot have moved, deskewed, in the body frame at its update's stamp."""
+
+    update: OdometryUpdate
+    up: Array  # (3,) the body's z where there is no IMU
+    points: Array  # (n, 3); none where the update is invalid
+    normals: Array  # (n, 3) unit
+
+
+class MatchStatus(IntEnum):
+    SEARCHING = 0  # the place is not known, and nothing in the map fits
+    AMBIGUOUS = 1  # the place is not known, and several fit
+    LOST = 2  # the odometry broke off, and the map contradicts it: the body may have been carried away
+    NO_FIT = 3  # off the map, or the place has changed, or the scan was bad
+    FOUND = 4  # the first match after a search
+    TRACKING = 5
+
+
+@dataclass(slots=True, eq=False)
+class MapMatch:
+    """The body's pose in a map that was made before, from one scan. Only a valid one says anything."""
+
+    stamp: int
+    status: MatchStatus
+    frame: LocalFrame | None  # the map's place on Earth
+    pose: Pose
+    covariance: Array  # (6, 6) position and attitude, in the map's axes; huge along what the scan cannot see
+    velocity: Array  # the odometry's, in the map's axes
+    up: Array  # in the map's axes, as the odometry's IMU has it
+
+    @staticmethod
+    def invalid(stamp: int, status: MatchStatus, frame: LocalFrame | None) -> MapMatch:
+        return MapMatch(stamp, status, frame, Pose.identity(), np.eye(6), np.zeros(3), np.zeros(3))
+
+    @property
+    def valid(self) -> bool:
+        return self.status >= MatchStatus.FOUND
 
 
 @dataclass(slots=True, eq=False)

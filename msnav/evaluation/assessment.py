@@ -57,7 +57,7 @@ def assess(run: Trajectories, reference: Reference | None) -> Assessment:
         truth = (
             in_frame(reference, run.frame)
             if run.frame
-            else anchored(reference.trajectory, run.fused.trajectory, run.inertial)
+            else anchored(reference.trajectory, run.fused.trajectory, run.inertial and run.level)
         )
         result.errors = compare_all(result.tracks, truth)
         result.reference = truth if result.errors else None

@@ -12,9 +12,10 @@ import numpy as np
 
 from msnav.core.estimates import Epoch
 from msnav.core.imu_buffer import ImuBuffer
-from msnav.core.measurements import OdometryUpdate, WheelSpeed
+from msnav.core.measurements import MapMatch, OdometryUpdate, WheelSpeed
 from msnav.fusion.aids.control import ControlPoint, fuse_control
 from msnav.fusion.aids.gnss_epochs import Baseline, GnssEpoch, Position
+from msnav.fusion.aids.map_match import LOST
 from msnav.fusion.aids.vehicle import mean_speed
 from msnav.fusion.filter.inertial import Start
 from msnav.fusion.health.monitor import Monitor
@@ -29,6 +30,7 @@ from msnav.ins.mechanization import advance
 
 _SETTLED_SPEED = 0.3  # m/s, one sigma, from which the IMU alone can take over a start that was not given
 _TROUBLE = 10  # measurements in a row
+_CONTRADICTED = "the filter was further from the matches than its sigma allows, and starts again at them"
 _NOT_WHEELED = (
     "vehicle.wheeled is true, but the platform slides sideways or leaves the ground. Leave the setting out, "
     "and the data will decide"
@@ -103,6 +105,19 @@ class Cascade:
             fuse_control(hypothesis.ins, point) for stage in self._stages for hypothesis in stage.hypotheses
         ]
         self._count("control", fused)
+
+    def fuse_match(self, match: MapMatch) -> bool:
+        """False if the filter is so far from the match that it must start again there."""
+        self._count("map", self.monitor.fuse("map", match))
+        if self._first:
+            self._first.fuse(match)
+        aid = self.final.best.map
+        assert aid is not None
+        if aid.lost:
+            self._findings.note(match.stamp, "degraded", "map", LOST)
+        elif aid.disagrees and self.final.best.ins.heading_known:
+            self._findings.note(match.stamp, "unreliable", "map", _CONTRADICTED, aid.fused_at)
+        return not aid.disagrees
 
     def add_wheel(self, wheel: WheelSpeed) -> None:
         self._wheels.append(wheel)

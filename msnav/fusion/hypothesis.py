@@ -8,9 +8,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from msnav.core.imu_buffer import ImuBuffer
-from msnav.core.measurements import OdometryUpdate, WheelSpeed
+from msnav.core.measurements import MapMatch, OdometryUpdate, WheelSpeed
 from msnav.fusion.aids.gnss import GnssAid
 from msnav.fusion.aids.gnss_epochs import GnssEpoch, Position, Velocity
+from msnav.fusion.aids.map_match import DATUM, MapAid
 from msnav.fusion.aids.odometry import OdometryAid
 from msnav.fusion.aids.standstill import Standstill
 from msnav.fusion.aids.vehicle import VehicleAid
@@ -42,12 +43,17 @@ class Hypothesis:
         self, start: Start, settings: FilterSettings, sensors: frozenset[str], keep_record: bool
     ) -> None:
         names = [name for name in ("lidar", "stereo") if name in sensors]
-        self.ins = InertialFilter(start, settings.imu, len(names), keep_record)
+        self.ins = InertialFilter(start, settings.imu, len(names) + ("map" in sensors), keep_record)
         self.sources = {
             name: OdometryAid(self.ins, name, index, getattr(settings.fusion, name))
             for index, name in enumerate(names)
         }
         self.gnss = GnssAid(self.ins, settings.gnss)
+        self.map: MapAid | None = None
+        if "map" in sensors:
+            blocks = [source.first for source in self.sources.values()]
+            self.map = MapAid(self.ins, blocks, settings.fusion.map_sigma_m)
+            self.gnss.datum = self.map.first + DATUM
         self.standstill = Standstill(self.ins, settings.fusion.standstill)
         self.vehicle: VehicleAid | None = None  # until the forward axis is chosen
         self.saturation = Saturation()
@@ -77,12 +83,14 @@ class Hypothesis:
     def mount(self, body_from_vehicle: Pose) -> None:
         self.vehicle = VehicleAid(self.ins, self._vehicle_settings, body_from_vehicle)
 
-    def fuse(self, measurement: OdometryUpdate | GnssEpoch) -> bool | None:
+    def fuse(self, measurement: OdometryUpdate | GnssEpoch | MapMatch) -> bool | None:
         """True if fused, False if rejected, None if it could not be used yet."""
         if isinstance(measurement, Position):
             return self.gnss.fuse_position(measurement)
         if isinstance(measurement, Velocity):
             return self.gnss.fuse_velocity(measurement)
+        if isinstance(measurement, MapMatch):
+            return self.map.fuse(measurement) if self.map else None
         if not self.ins.heading_known:
             return None
         if isinstance(measurement, OdometryUpdate):
@@ -99,6 +107,8 @@ class Hypothesis:
                 self.vehicle.constrain(wheel)
             if wheel:
                 fused = self.vehicle.fuse_speed(wheel)
+        if self.map:
+            self.map.tick()
         self.ins.noise.step(self.ins.stamp)
         return fused
 
@@ -118,6 +128,7 @@ class Hypothesis:
             places[f"{name}_mounting_error_deg"] = (source.first + layout.MOUNTING, 3, degrees)
             places[f"{name}_scale_correction_ppm"] = (source.first + layout.SCALE, 1, 1e6)
             places[f"{name}_stamps_early_s"] = (source.first + layout.OFFSET, 1, 1.0)
+        places |= self.map.calibration() if self.map else {}
         found = {
             name: {
                 "value": (unit * kalman.x[first : first + count]).squeeze().tolist(),

@@ -8,7 +8,15 @@ import numpy as np
 
 from msnav.core.estimates import Epoch, Estimate, History
 from msnav.core.limits import MAX_GAP_S
-from msnav.core.measurements import GnssFix, GnssVelocity, ImuSample, InitialState, OdometryUpdate, WheelSpeed
+from msnav.core.measurements import (
+    GnssFix,
+    GnssVelocity,
+    ImuSample,
+    InitialState,
+    MapMatch,
+    OdometryUpdate,
+    WheelSpeed,
+)
 from msnav.errors import InputError
 from msnav.fusion import start
 from msnav.fusion.aids.control import ControlPoint
@@ -45,6 +53,8 @@ class Navigator:
 
     It starts from an ``InitialState``, or ``settings.start``, or the first GNSS fix. With none of them it
     starts where it is, and ``frame`` stays None. If a first fix comes after that, ``map`` begins anew there.
+
+    With the sensor "map" it runs in that map's frame, and gives no epoch until a match or a fix places it.
     """
 
     def __init__(self, settings: NavigatorSettings, sensors: frozenset[str], smooth: bool = False) -> None:
@@ -59,8 +69,14 @@ class Navigator:
         self._gnss: GnssEpochs | None = None
         self._first_fix: int | None = None
         # Only a run that has to find its place from GNSS needs its opening navigated again.
-        self._opening = Opening(settings, sensors, self._period) if smooth and "gnss" in sensors else None
+        self._opening = (
+            Opening(settings, sensors, self._period)
+            if smooth and sensors & {"gnss", "map"} == {"gnss"}
+            else None
+        )
         self._settle_by: int | None = None
+        self._placed = "map" not in sensors
+        self._earlier: list[History] = []  # smoothed, from before each restart in a map
         self._next_tick = self._next_output = self._last_output = 0
         self._due = 0  # the horizon at which there is next something to do
 
@@ -70,6 +86,7 @@ class Navigator:
         known = bool(sigmas[8] < 1.0)  # else the heading was still provisional
         sigmas[8] = sigmas[8] if known else 1e-4
         self._launch(Start(estimate.stamp, frame, estimate.pose, estimate.velocity, sigmas, known))
+        self._placed = True
         self._gnss = GnssEpochs(self._settings.gnss, frame, self.counts) if frame else None
 
     def push(self, measurement: ImuSample | InitialState | Aiding) -> list[Epoch]:
@@ -87,7 +104,7 @@ class Navigator:
         newest = self._queue.imu.latest
         end = max(newest, newest + overrun * (overrun <= GAP), self._queue.last_stamp(up_to=newest + GAP))
         epochs = self._run(end, flushing=True)
-        if self._cascade and end - self._last_output > ROUNDING:
+        if self._cascade and self._placed and end - self._last_output > ROUNDING:
             epochs.append(self._output(self._cascade, end))
         return epochs
 
@@ -103,7 +120,8 @@ class Navigator:
         opening = (
             self._opening.smoothed(best, *smoother.settled) if self._opening and smoother.settled else None
         )
-        return History.joined([opening, rest]) if opening and rest else rest
+        parts = [part for part in (*self._earlier, opening, rest) if part]
+        return History.joined(parts) if rest else None
 
     def faults(self) -> dict[str, str]:
         """What is wrong with each sensor at present."""
@@ -136,9 +154,10 @@ class Navigator:
                 cascade.tick(queue.imu)
                 self._next_tick += TICK
             else:
-                epochs.append(self._output(cascade, due))
+                epoch = self._output(cascade, due)
+                epochs += [epoch] * self._placed
                 self._next_output += self._period
-            if self._cascade is not cascade:
+            if self._cascade is not cascade and "map" not in self._sensors:
                 epochs.clear()
         return epochs
 
@@ -146,6 +165,7 @@ class Navigator:
         imu, settings = self._queue.imu, self._settings
         first = int(imu.stamps[0])
         given = settings.start.at(first) if settings.start else self._given
+        given = None if "map" in self._sensors else given  # it only tells the localizer where to look
         if given and abs(given.stamp - first) > MAX_GAP_S * SECOND:
             raise InputError(
                 f"The given start is {abs(given.stamp - first) / SECOND:.0f} s from the first IMU sample. "
@@ -213,6 +233,8 @@ class Navigator:
             self.counts[f"{stream_of(measurement)}.before_start"] += 1
             if isinstance(measurement, OdometryUpdate):
                 cascade.show(measurement)
+        elif isinstance(measurement, MapMatch):
+            self._apply_match(cascade, measurement)
         elif isinstance(measurement, WheelSpeed):
             cascade.add_wheel(measurement)
         elif isinstance(measurement, ControlPoint):
@@ -222,6 +244,22 @@ class Navigator:
             self._predict(cascade, measurement.stamp)
             cascade.fuse_odometry(measurement)
 
+    def _apply_match(self, cascade: Cascade, match: MapMatch) -> None:
+        if match.frame and self._gnss is None:
+            self._gnss = GnssEpochs(self._settings.gnss, match.frame, self.counts)
+        self._predict(cascade, match.stamp)
+        if (self._placed and cascade.fuse_match(match)) or not match.valid:
+            return
+        if self._placed:
+            self.counts["map.restarts"] += 1
+            self._earlier = [history] if self._smooth and (history := self.smoothed()) else []
+        else:
+            self._findings = Findings()  # nothing before this was put out
+        self._launch(start.in_map(match))
+        self._placed, self._next_output = True, max(self._next_output, self._last_output + 1)
+        if self._cascade:
+            self._cascade.fuse_match(match)
+
     def _apply_gnss(self, message: GnssFix | GnssVelocity) -> None:
         name, settings, imu = stream_of(message), self._settings.gnss, self._queue.imu
         if self._first_fix is None and name == "gnss":
@@ -230,7 +268,12 @@ class Navigator:
         if any(first <= elapsed < last for first, last in settings.outages_s):
             self.counts[f"{name}.withheld"] += 1
             return
-        if self._gnss is None and isinstance(message, GnssFix) and name == "gnss":
+        if (
+            self._gnss is None
+            and isinstance(message, GnssFix)
+            and name == "gnss"
+            and "map" not in self._sensors
+        ):
             origin = LocalFrame(message.latitude, message.longitude, message.height)
             self._gnss = GnssEpochs(settings, origin, self.counts)
         if self._gnss is None or message.stamp < self._queue.now - ROUNDING:
@@ -241,6 +284,7 @@ class Navigator:
                 self._opening.add(epoch)
             if self.frame is None and isinstance(epoch, Position):
                 self._launch(start.at_fix(epoch, self._gnss.frame, imu, settings))
+                self._placed |= self.frame is not None
             if self.frame and self._cascade:
                 self._predict(self._cascade, epoch.stamp)
                 self._cascade.fuse_gnss(epoch)

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 from msnav.core.imu_buffer import ImuBuffer
 from msnav.core.limits import MAX_GAP_S
-from msnav.core.measurements import GnssFix, GnssVelocity, ImuSample, OdometryUpdate, WheelSpeed
+from msnav.core.measurements import GnssFix, GnssVelocity, ImuSample, MapMatch, OdometryUpdate, WheelSpeed
 from msnav.errors import InputError
 from msnav.fusion.aids.control import ControlPoint
 from msnav.geometry.timescales import SECOND
 
-Aiding = OdometryUpdate | GnssFix | GnssVelocity | WheelSpeed | ControlPoint
+Aiding = OdometryUpdate | GnssFix | GnssVelocity | WheelSpeed | ControlPoint | MapMatch
 
 IMU_DISORDER = SECOND // 10  # IMU samples may come this much out of order
 ROUNDING = SECOND // 1000  # a stamp this little behind the filter counts as the present
@@ -26,7 +26,7 @@ SILENT = 3 * SECOND
 _CONVINCING = 30  # messages in a row that are all late, or all early
 
 # At equal stamps, streams are released in this order.
-_STREAMS = ("gnss2", "gnss", "gnss_velocity", "odometer", "lidar", "stereo", "control")
+_STREAMS = ("gnss2", "gnss", "gnss_velocity", "odometer", "lidar", "stereo", "control", "map")
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +38,8 @@ def stream_of(measurement: Aiding) -> str:
         return "gnss2" if measurement.antenna else "gnss"
     if isinstance(measurement, ControlPoint):
         return "control"
+    if isinstance(measurement, MapMatch):
+        return "map"
     return "odometer" if isinstance(measurement, WheelSpeed) else "gnss_velocity"
 
 

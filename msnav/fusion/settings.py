@@ -90,6 +90,9 @@ class FusionSettings(Section):
     output_rate_hz: float = Field(20.0, ge=10, le=500, description="Rate of the fused output.")
     max_lag_s: float = Field(1.0, gt=0, le=30, description="The longest wait for a late measurement.")
     standstill: bool = Field(True, description="Fuse zero velocity and zero rate while the platform stands.")
+    map_sigma_m: float = Field(
+        0.03, gt=0, le=10, description="With --map: how far the map's surfaces may lie from their places."
+    )
     start_sigma: StartSigma = Field(default_factory=StartSigma)
     lidar: SourceSettings = Field(default_factory=SourceSettings)
     stereo: StereoSourceSettings = Field(default_factory=StereoSourceSettings)

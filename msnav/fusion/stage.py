@@ -13,7 +13,7 @@ import numpy as np
 
 from msnav.core.estimates import Estimate
 from msnav.core.imu_buffer import ImuBuffer
-from msnav.core.measurements import OdometryUpdate, WheelSpeed
+from msnav.core.measurements import MapMatch, OdometryUpdate, WheelSpeed
 from msnav.fusion import mountings
 from msnav.fusion.aids.gnss_epochs import Baseline, GnssEpoch, Position, Velocity
 from msnav.fusion.constraint_trial import DECISIVE, ConstraintTrial
@@ -53,7 +53,7 @@ class Stage:
         for hypothesis in self.hypotheses:
             hypothesis.ins.predict(imu, stamp)
 
-    def fuse(self, measurement: OdometryUpdate | GnssEpoch) -> bool | None:
+    def fuse(self, measurement: OdometryUpdate | GnssEpoch | MapMatch) -> bool | None:
         fused, *_ = [hypothesis.fuse(measurement) for hypothesis in self.hypotheses]
         ins = self.best.ins
         if not ins.heading_known:

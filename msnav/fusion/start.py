@@ -3,7 +3,7 @@
 import numpy as np
 
 from msnav.core.imu_buffer import ImuBuffer
-from msnav.core.measurements import InitialState
+from msnav.core.measurements import InitialState, MapMatch
 from msnav.fusion.aids.gnss_epochs import Position
 from msnav.fusion.filter.inertial import Start
 from msnav.fusion.settings import GnssSettings, StartSigma
@@ -16,6 +16,7 @@ from msnav.ins.alignment import level
 LEVELLING = 3 * SECOND // 10  # the stretch of specific force that a start is levelled on
 ANY_SPEED = 20.0  # m/s, one sigma
 ANY_TILT = 0.15  # radians, as an acceleration during levelling cannot be told from a tilt
+_ODOMETRY_SPEED, _MATCH_ANGLE = 1.0, 0.05  # m/s and rad, one sigma
 _NEAR = SECOND // 16  # reaches a sample of a 10 Hz IMU
 _FRAME_SIGMA = 1e-4  # of a position or heading that is exact by definition
 
@@ -42,6 +43,13 @@ def at_fix(fix: Position, frame: LocalFrame, imu: ImuBuffer, settings: GnssSetti
         (loose, loose, loose, ANY_SPEED, ANY_SPEED, 0.2 * ANY_SPEED, ANY_TILT, ANY_TILT, _FRAME_SIGMA)
     )
     return Start(fix.stamp, frame, Pose(attitude, position), np.zeros(3), sigmas, False)
+
+
+def in_map(match: MapMatch) -> Start:
+    """At a match, which is still to be fused."""
+    position = np.sqrt(match.covariance.diagonal()[:3]) + 1.0
+    sigmas = np.array((*position, *[_ODOMETRY_SPEED] * 3, *[_MATCH_ANGLE] * 3))
+    return Start(match.stamp, match.frame, match.pose, match.velocity, sigmas, True)
 
 
 def anywhere(stamp: int, imu: ImuBuffer, at_rest: bool) -> Start | None:

@@ -10,6 +10,7 @@ from msnav.geometry import rotations, wgs84
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
 from msnav.geometry.wgs84 import LocalFrame
+from msnav.ins.alignment import level
 
 POSITION, VELOCITY, ATTITUDE, ACCEL_BIAS, GYRO_BIAS, ACCEL_SCALE, GYRO_SCALE = range(0, 21, 3)
 INERTIAL_SIZE = 21
@@ -41,10 +42,14 @@ def pose_of(state: Array) -> Pose:
     return Pose(rotations.from_rotvec(state[ATTITUDE : ATTITUDE + 3]), state[:3].copy())
 
 
-def make_earth(frame: LocalFrame | None) -> Array:
+def make_earth(frame: LocalFrame | None, near: Array | None = None, up: Array | None = None) -> Array:
     """``map`` as the kernels take it: ECEF origin, quaternion to ECEF, and the Earth's rate.
 
-    With no known place, gravity is that of 45 degrees of latitude and the Earth does not turn.
+    With no known place, gravity is that of 45 degrees of latitude and the Earth does not turn. The
+    ground is then level at ``near``, or square to ``up`` there.
     """
     pose = (frame or _NOWHERE).ecef_from_local
+    if frame is None and near is not None:
+        tilt = np.eye(3) if up is None else level(up)
+        pose = pose @ Pose(tilt, -tilt @ near)
     return np.array((*pose.translation, *pose.quaternion, wgs84.EARTH_RATE if frame else 0.0))

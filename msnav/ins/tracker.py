@@ -45,6 +45,8 @@ class InsTracker:
     def correct(self, estimate: Estimate, frame: LocalFrame | None) -> None:
         if frame != self._frame:
             self._frame, self._earth = frame, layout.make_earth(frame)
+        if estimate.up is not None:
+            self._earth = layout.make_earth(None, estimate.pose.translation, estimate.up)
         self._state = layout.make_state(estimate.pose, estimate.velocity, layout.FULL_SIZE)
         self._state[layout.ACCEL_BIAS :] = np.concatenate(
             (

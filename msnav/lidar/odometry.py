@@ -13,7 +13,7 @@ import numpy as np
 
 from msnav.cloud.profiler import is_profiler
 from msnav.core.estimates import DeskewedScan, SegmentedScan
-from msnav.core.measurements import ImuSample, OdometryUpdate, Scan
+from msnav.core.measurements import ImuSample, OdometryUpdate, Scan, ScanSurfaces
 from msnav.errors import InputError
 from msnav.geometry.arrays import Array
 from msnav.geometry.timescales import SECOND
@@ -81,6 +81,7 @@ class LidarOdometry:
         self.counts: Counter[str] = Counter()
         self.seconds = 0.0  # of wall time spent on scans
         self.on_scan: Callable[[DeskewedScan], None] | None = None  # is given each scan, for mapping
+        self.on_surfaces: Callable[[ScanSurfaces], None] | None = None  # the same, for localization
         self._settings = settings
         self._imu, self._has_imu = ImuHistory(), imu is not None
         self._tracker = Tracker(settings, imu, self._imu, self.counts)
@@ -167,6 +168,8 @@ class LidarOdometry:
             scan, parts = self._tracker.latest
             shades = np.zeros(len(scan.points), np.float32) if scan.intensities is None else scan.intensities
             self.on_scan(DeskewedScan(update, parts.points, shades.take(parts.image.source)))
+        if self.on_surfaces:
+            self.on_surfaces(self._tracker.surfaces(update))
         return update
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msnav.core.measurements import OdometryUpdate, Scan
+from msnav.core.measurements import OdometryUpdate, Scan, ScanSurfaces
 from msnav.geometry import rotations
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
@@ -94,6 +94,14 @@ class Tracker:
         self._last_quality = fit.quality
         covariance = _in_halfway_axes(covariance, before, motion.pose)
         return OdometryUpdate.from_step("lidar", stamp, before, motion.pose, motion.dt, covariance)
+
+    def surfaces(self, update: OdometryUpdate) -> ScanSurfaces:
+        """Of the scan that gave this update, which must be the latest."""
+        if not update.valid or self._last_added is None:
+            return ScanSurfaces(update, self.motion.up, np.empty((0, 3)), np.empty((0, 3)))
+        patches = self._last_added[1]
+        fixed = ~patches.movable
+        return ScanSurfaces(update, self.motion.up, patches.points[fixed], patches.normals[fixed])
 
     def _map_is_recent(self, stamp: int) -> bool:
         if self._last_added is None or self.motion.dt == 0.0:

@@ -19,9 +19,10 @@ from msnav.formats.messages.decode import stamp_of
 from msnav.formats.topics import ODOMETRY, ROLES, parse_sensors, sensor_list, topic_name
 from msnav.fusion import navigator
 from msnav.fusion.dead_reckoning import DeadReckoner
+from msnav.fusion.map_reckoning import MapReckoner
 from msnav.geometry.timescales import SECOND
 from msnav.nodes.replay import journal
-from msnav.nodes.runtime import messages
+from msnav.nodes.runtime import match_messages, messages
 from msnav.nodes.runtime.fusion_outputs import FusionOutputs
 from msnav.nodes.runtime.inputs import Input
 from msnav.nodes.runtime.shell import Shell
@@ -46,6 +47,15 @@ class FusionNode(Shell):
         self._sensors = parse_sensors(sensors)
         if not self.has_imu:
             self._leave_out_the_aids()
+        if self.parameter("localize", False, "Fuse localization_node's matches, and run in its map's frame."):
+            self._sensors |= {"map"}
+            advice, stamp = (
+                "localization_node is not running, or is loading its map",
+                match_messages.packed_stamp,
+            )
+            self.listen_to_node(
+                match_messages.MATCH_TOPIC, [messages.STATE_TYPE], self._receive_match, advice, stamp=stamp
+            )
         self._outputs = FusionOutputs(self, self.settings.frames)
         self._state = self.relay(messages.STATE_TOPIC, Float64MultiArray)
         self._writer = journal.EpochWriter(self.journal) if self.journal else None
@@ -85,7 +95,8 @@ class FusionNode(Shell):
 
     def _make_navigator(self) -> None:
         self._placed = self.decoder.resolved()
-        self._navigator = navigator.Navigator(self._placed, self._sensors) if self.has_imu else DeadReckoner()
+        reckoner = MapReckoner(self._placed.fusion) if "map" in self._sensors else DeadReckoner()
+        self._navigator = navigator.Navigator(self._placed, self._sensors) if self.has_imu else reckoner
         if self._resumed:
             self._navigator.resume(*self._resumed)
         self._offer_start()
@@ -133,6 +144,10 @@ class FusionNode(Shell):
             self.events[f"{source}.broken_chain"] += 1
             update = OdometryUpdate.invalid(source, update.stamp, update.pose)
         self._push(update)
+
+    def _receive_match(self, message: Any) -> None:
+        if match := match_messages.unpack_match(message):
+            self._push(match)
 
     def _push(self, measurement: Any) -> None:
         if self._restart.waiting:

@@ -33,7 +33,7 @@ def checked_rate(rate: float | str) -> float:
     raise InputError(f"The rate is {rate}. Give a positive number, or 0 for as fast as the nodes can go.")
 
 
-def navigation(settings: Settings, sensors: Collection[str]) -> list[Member]:
+def navigation(settings: Settings, sensors: Collection[str], map_path: Path | None = None) -> list[Member]:
     """The nodes for these sensors, each before those that it feeds.
 
     Where the settings name a topic of outside poses, they take the place of msnav's own front end.
@@ -42,17 +42,31 @@ def navigation(settings: Settings, sensors: Collection[str]) -> list[Member]:
         raise InputError('With input.topics.imu set to "", msnav needs scans. Name lidar in `sensors`.')
     shared = to_parameters(settings)
     topics = settings.input.topics
-    members = []
+    members, localize = [], {"localize": True} if map_path else {}
     if "lidar" in sensors and topics.lidar_pose:
         members.append(Member("lidar_bridge", "stereo_bridge", {**shared, "source": "lidar"}))
     elif "lidar" in sensors:
-        members.append(Member("lidar_node", "lidar_node", shared))
+        members.append(Member("lidar_node", "lidar_node", shared | localize))
+    if map_path:
+        members.append(_localization(settings, sensors, map_path))
     if "stereo" in sensors and settings.input.has_imu:
         if not topics.stereo_pose:
             members.append(Member("stereo_odometry", "stereo_odometry", shared))
         members.append(Member("stereo_bridge", "stereo_bridge", shared))
-    members.append(Member("fusion_node", "fusion_node", {**shared, "sensors": sensor_list(sensors)}))
+    members.append(
+        Member("fusion_node", "fusion_node", {**shared, **localize, "sensors": sensor_list(sensors)})
+    )
     return [*members, Member("ins_node", "ins_node", shared)]
+
+
+def _localization(settings: Settings, sensors: Collection[str], path: Path) -> Member:
+    from msnav.formats.maps.clouds import open_cloud
+
+    if "lidar" not in sensors or settings.input.topics.lidar_pose:
+        raise InputError("Localizing in a map needs scans. Name lidar in `sensors`, with no outside poses.")
+    next(open_cloud(path).blocks, None)  # a node that is refused its map would be started again and again
+    own = {"map": str(path.resolve()), "sensors": sensor_list(sensors)}
+    return Member("localization_node", "localization_node", to_parameters(settings) | own)
 
 
 def replay_topics(playback: Playback) -> dict[str, str]:
@@ -66,13 +80,20 @@ def replay_topics(playback: Playback) -> dict[str, str]:
 
 
 def replay(
-    playback: Playback, bag: Path, config: Path | None, rate: float | str, loop: bool = False
+    playback: Playback,
+    bag: Path,
+    config: Path | None,
+    rate: float | str,
+    loop: bool = False,
+    map_path: Path | None = None,
 ) -> list[Member]:
     """The player, then the nodes for what it plays."""
     recording = playback.recording
     topics: dict[str, str | None] = {role: None if role.endswith("_pose") else "" for role in ROLES}
     topics |= {role: topic for role, topic in replay_topics(playback).items() if role in ROLES}
-    members = navigation(updated(playback.settings, {"input": {"topics": topics}}), recording.sensors)
+    members = navigation(
+        updated(playback.settings, {"input": {"topics": topics}}), recording.sensors, map_path
+    )
     parameters = {
         "bag": str(bag.resolve()),
         "config": str(config.resolve()) if config else "",

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 Arguments = Mapping[str, str]
 Commands = list[list[str]]
 
+MAP_HELP = "The map to localize in: a folder of `msnav map`, or a PCD, PLY, LAS or LAZ file."
 _PLAN = "members.json"
 _RESPAWN_DELAY_S = 1.0
 _SWITCH = ["true", "false", "True", "False"]
@@ -109,14 +110,15 @@ def is_on(arguments: Arguments, name: str) -> bool:
 
 
 def path_of(arguments: Arguments, name: str) -> Path | None:
-    return Path(arguments[name]).expanduser() if arguments[name] else None
+    return Path(arguments[name]).expanduser() if arguments.get(name) else None
 
 
-def replay_arguments() -> list[DeclareLaunchArgument]:
+def replay_arguments(localizes: bool = True) -> list[DeclareLaunchArgument]:
     rate = "Speed of the replay; 0 is as fast as the nodes can go."
     return [
         DeclareLaunchArgument("rate", default_value="1.0", description=rate),
         switch("loop", False, "Start again at the end."),
+        *([DeclareLaunchArgument("map", default_value="", description=MAP_HELP)] if localizes else []),
     ]
 
 
@@ -127,7 +129,9 @@ def replay(bag: Path, arguments: Arguments) -> list[Member]:
 
     config = path_of(arguments, "config")
     playback = open_playback(bag, config)
-    return graph.replay(playback, bag, config, arguments["rate"], is_on(arguments, "loop"))
+    return graph.replay(
+        playback, bag, config, arguments["rate"], is_on(arguments, "loop"), path_of(arguments, "map")
+    )
 
 
 def _then(commands: Commands, arguments: Arguments) -> Callable[[Any, Any], list[Any]]:

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections import Counter, deque
 from typing import Any
 
-from std_msgs.msg import UInt8MultiArray
+from std_msgs.msg import Float64MultiArray, UInt8MultiArray
 
 from msnav.core.estimates import DeskewedScan, SegmentedScan
-from msnav.core.measurements import ImuSample, OdometryUpdate, Scan
+from msnav.core.measurements import ImuSample, OdometryUpdate, Scan, ScanSurfaces
 from msnav.core.schema import Extrinsic
 from msnav.formats.topics import topic_name
 from msnav.lidar import odometry
 from msnav.nodes.replay import journal
-from msnav.nodes.runtime import messages
+from msnav.nodes.runtime import match_messages, messages
 from msnav.nodes.runtime.lidar_display import LidarDisplay
 from msnav.nodes.runtime.shell import Shell
 from msnav.nodes.runtime.updates import UpdateOutputs
@@ -33,6 +33,8 @@ class LidarNode(Shell):
         self._outputs = UpdateOutputs(self, "lidar")
         self._scans = self.relay(messages.SCAN_TOPIC, UInt8MultiArray, optional=True)
         self._display = LidarDisplay(self, self.settings.frames.base)
+        localize = self.parameter("localize", False, "Hand each scan's surfaces to localization_node.")
+        self._surfaces = self.relay(match_messages.SURFACES_TOPIC, Float64MultiArray) if localize else None
         self.listen("imu", self._push, leads=True)
         self.listen("points", self._push, leads=not self.has_imu)
         # From a backlog, scans would otherwise overtake their samples, and be taken to have none.
@@ -54,6 +56,7 @@ class LidarNode(Shell):
                 self.decoder.resolved().lidar, self.settings.imu if self.has_imu else None
             )
             self._odometry.on_scan = self._send_scan
+            self._odometry.on_surfaces = self._send_surfaces if self._surfaces else None
             for held in self._held.values():
                 while held:
                     self._push(held.popleft())
@@ -68,6 +71,11 @@ class LidarNode(Shell):
         if self._scans.wanted and (mount := self.decoder.resolved().lidar.body_from_lidar):
             self._scans.message.data = messages.pack_scan(scan, mount.pose)
             self._scans.send()
+
+    def _send_surfaces(self, scan: ScanSurfaces) -> None:
+        if self._surfaces:
+            self._surfaces.message.data = match_messages.pack_surfaces(scan)
+            self._surfaces.send()
 
     def _segmented(self) -> SegmentedScan | None:
         return self._odometry.segmented() if self._odometry else None

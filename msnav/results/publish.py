@@ -19,7 +19,7 @@ from msnav.formats.text.geojson import write_geojson
 from msnav.geometry.timescales import SECOND
 from msnav.results.folder import PARTIAL_MARK, ResultFolder
 from msnav.results.page import Page
-from msnav.results.run import Run
+from msnav.results.run import Run, localized_share
 from msnav.results.wording import caveats, number, percent, verdict_lines
 
 log = logging.getLogger("msnav.results")
@@ -60,6 +60,10 @@ def summary(metrics: Figures) -> str:
         f"3-sigma bound at the end {number(sigma['horizontal'], 3.0)} m horizontal, "
         f"{number(sigma['up'], 3.0)} m up"
     ]
+    if "map" in metrics:
+        lines.append(
+            f"  {percent(metrics['map']['localized_share'])} % of the scans were localized in the map"
+        )
     for name in results.TRACKS:
         if figures := metrics["accuracy"].get(name):
             h, up, turn = (number(figures[key]["rmse"]) for key in ("horizontal_m", "up_m", "attitude_deg"))
@@ -93,7 +97,7 @@ def _describe(run: Run) -> Figures:
         "counts": dict(sorted(run.counts.items())),
         "timing_ms": {"lidar_per_scan": None} | run.timing_ms,
         "calibration": run.calibration,
-    }
+    } | ({"map": {"localized_share": localized_share(run.counts)}} if "map.scans" in run.counts else {})
 
 
 def _write_estimates(run: Run, folder: ResultFolder, metrics: Figures) -> None:

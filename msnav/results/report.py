@@ -62,6 +62,8 @@ def _headlines(metrics: Figures) -> list[tuple[str, str]]:
             (f"{number(fused['up_m']['rmse'])} m", "up RMSE, fused"),
             (f"{percent(fused['within_3_sigma']['position'])} %", "of position errors within 3 sigma"),
         ]
+    if "map" in metrics:
+        tiles.append((f"{percent(metrics['map']['localized_share'])} %", "of the scans localized in the map"))
     if smoothed := metrics["accuracy"].get("smoothed"):
         tiles.append((f"{number(smoothed['horizontal_m']['rmse'])} m", "horizontal RMSE, smoothed"))
     tiles.append(

@@ -1,5 +1,6 @@
 """The outcome of ``run`` or ``live``: all that a result folder is written from."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,3 +23,8 @@ class Run(Trajectories):
     def wheeled(self) -> bool:
         """Whether the wheels' constraint was in use for most of the run."""
         return self.counts.get("constraint.fused", 0) > self.counts.get("constraint.left_out", 0)
+
+
+def localized_share(counts: Mapping[str, int]) -> float:
+    """Of all scans, those that matched in the map."""
+    return (counts.get("map.found", 0) + counts.get("map.tracking", 0)) / max(counts.get("map.scans", 0), 1)

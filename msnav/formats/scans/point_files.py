@@ -6,14 +6,22 @@ The headers are read here, so that their sizes are checked before anything is al
 from __future__ import annotations
 
 import io
+import os
 import struct
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from msnav.core.limits import MAX_LINE_CHARACTERS, MAX_MESSAGE_BYTES, MAX_POINTS_PER_SCAN
+from msnav.core.limits import (
+    MAX_LINE_CHARACTERS,
+    MAX_MESSAGE_BYTES,
+    MAX_PACKED_MAP_BYTES,
+    MAX_POINTS_PER_SCAN,
+)
 from msnav.errors import InputError
 from msnav.formats.text.files import require_file
 from msnav.geometry.arrays import Array
@@ -38,19 +46,56 @@ def check_size(path: Path) -> int:
     return size
 
 
+class _Layout(NamedTuple):
+    kind: np.dtype[Any]
+    size: int  # points
+    storage: str  # ascii, binary or binary_compressed
+
+
 def read_points(path: Path) -> Array:
-    reader = {".pcd": _pcd, ".ply": _ply, ".bin": _kitti}[path.suffix.lower()]
+    """One sweep."""
     check_size(path)
+    with _opened(path) as (file, layout):
+        if layout.size > MAX_POINTS_PER_SCAN or layout.size * layout.kind.itemsize > MAX_MESSAGE_BYTES:
+            raise InputError(
+                f"{path} is past the limit of {MAX_POINTS_PER_SCAN} points or {MAX_MESSAGE_BYTES >> 20} MiB. "
+                "Give single sweeps, not a map."
+            )
+        return [np.empty(0, layout.kind), *_blocks(file, layout, MAX_POINTS_PER_SCAN)][-1]
+
+
+def read_blocks(path: Path, size: int) -> Iterator[Array]:
+    """A cloud of any size, so many points at a time."""
+    require_file(path)
+    with _opened(path) as (file, layout):
+        if (
+            layout.storage == "binary_compressed"
+            and layout.size * layout.kind.itemsize > MAX_PACKED_MAP_BYTES
+        ):
+            raise InputError(
+                f"{path} is compressed as a whole, and past the limit of {MAX_PACKED_MAP_BYTES >> 30} GiB "
+                "for that. Save it as a binary PCD, or as LAZ."
+            )
+        yield from _blocks(file, layout, min(size, MAX_MESSAGE_BYTES // layout.kind.itemsize))
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[BinaryIO, _Layout]]:
+    """The file at its first point. What goes wrong in reading it becomes a DamagedScan."""
+    reader = {".pcd": _pcd, ".ply": _ply, ".bin": _kitti}[path.suffix.lower()]
     try:
         with path.open("rb") as file:
-            points = reader(file, path)
+            layout = reader(file)
+            kind = layout.kind
+            if layout.size < 0 or not 0 < kind.itemsize <= MAX_LINE_CHARACTERS:
+                raise ValueError("its header gives impossible sizes")
+            if not {"x", "y", "z"} <= {name for name in kind.names or () if not kind[name].shape}:
+                raise DamagedScan(f"{path} has no fields x, y and z")
+            yield file, layout
     except (KeyError, IndexError):
         raise DamagedScan(f"{path} has no whole {path.suffix[1:].upper()} header of known types") from None
     except (ValueError, OverflowError, struct.error) as error:
         raise DamagedScan(f"{path} is cut short or damaged ({str(error)[:100]!r})") from None
-    if not {"x", "y", "z"} <= {name for name in points.dtype.names or () if not points.dtype[name].shape}:
-        raise DamagedScan(f"{path} has no fields x, y and z")
-    return points
 
 
 def _header(file: BinaryIO, last: str) -> list[list[str]]:
@@ -64,33 +109,33 @@ def _header(file: BinaryIO, last: str) -> list[list[str]]:
     raise KeyError(last)
 
 
-def _check_count(count: int, kind: np.dtype[Any], path: Path) -> None:
-    if count < 0 or not 0 < kind.itemsize <= MAX_LINE_CHARACTERS:
-        raise ValueError("its header gives impossible sizes")
-    if count > MAX_POINTS_PER_SCAN or count * kind.itemsize > MAX_MESSAGE_BYTES:
-        raise InputError(
-            f"{path} is past the limit of {MAX_POINTS_PER_SCAN} points or {MAX_MESSAGE_BYTES >> 20} MiB. "
-            "Give single sweeps, not a map."
-        )
+def _blocks(file: BinaryIO, layout: _Layout, size: int) -> Iterator[Array]:
+    kind, count, storage = layout
+    whole = _unpacked(file, kind, count) if storage == "binary_compressed" and count else None
+    with io.TextIOWrapper(file, "latin-1") as lines:
+        for first in range(0, count, size):
+            wanted = min(size, count - first)
+            if whole is not None:
+                yield whole[first : first + wanted]
+            elif storage == "binary":
+                yield np.frombuffer(file.read(wanted * kind.itemsize), kind, wanted)
+            else:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")  # of blank lines, and of no lines at all
+                    points = np.loadtxt(lines, kind, max_rows=wanted, ndmin=1)
+                if len(points) < wanted:
+                    raise ValueError(f"{first + len(points)} of {count} points")
+                yield points
 
 
-def _body(file: BinaryIO, kind: np.dtype[Any], count: int, text: bool) -> Array:
-    if not text or not count:
-        return np.frombuffer(file.read(count * kind.itemsize), kind, count)
-    with warnings.catch_warnings(), io.TextIOWrapper(file, "latin-1") as lines:
-        warnings.simplefilter("ignore")  # of blank lines, and of no lines at all
-        points = np.loadtxt(lines, kind, max_rows=count, ndmin=1)
-    if len(points) < count:
-        raise ValueError(f"{len(points)} of {count} points")
-    return points
+def _kitti(file: BinaryIO) -> _Layout:
+    size = os.fstat(file.fileno()).st_size
+    if size % KITTI_POINT.itemsize:
+        raise ValueError("it ends within a point")
+    return _Layout(KITTI_POINT, size // KITTI_POINT.itemsize, "binary")
 
 
-def _kitti(file: BinaryIO, path: Path) -> Array:
-    _check_count(path.stat().st_size // KITTI_POINT.itemsize, KITTI_POINT, path)
-    return np.frombuffer(file.read(), KITTI_POINT)
-
-
-def _pcd(file: BinaryIO, path: Path) -> Array:
+def _pcd(file: BinaryIO) -> _Layout:
     header = {words[0]: words[1:] for words in _header(file, "data")}
     names = header["fields"]
     fields: list[tuple[str, str, tuple[int, ...]]] = []
@@ -105,9 +150,9 @@ def _pcd(file: BinaryIO, path: Path) -> Array:
     count = (
         int(header["points"][0]) if "points" in header else int(header["width"][0]) * int(header["height"][0])
     )
-    _check_count(count, kind, path)
-    storage = ("ascii", "binary", "binary_compressed").index(header["data"][0])
-    return _unpacked(file, kind, count) if storage == 2 and count else _body(file, kind, count, storage == 0)
+    if header["data"][0] not in ("ascii", "binary", "binary_compressed"):
+        raise ValueError("its DATA line names no known storage")
+    return _Layout(kind, count, header["data"][0])
 
 
 def _unpacked(file: BinaryIO, kind: np.dtype[Any], count: int) -> Array:
@@ -123,7 +168,7 @@ def _unpacked(file: BinaryIO, kind: np.dtype[Any], count: int) -> Array:
     return points
 
 
-def _ply(file: BinaryIO, path: Path) -> Array:
+def _ply(file: BinaryIO) -> _Layout:
     lines = _header(file, "end_header")
     storage = {words[0]: words for words in lines}["format"][1]
     start, end, *_ = [i for i, words in enumerate(lines) if words[0] in ("element", "end_header")]
@@ -134,5 +179,4 @@ def _ply(file: BinaryIO, path: Path) -> Array:
     kind = np.dtype(
         [(p[2].removeprefix("scalar_"), _PLY_ORDERS[storage] + _PLY_TYPES[p[1]]) for p in properties]
     )
-    _check_count(count := int(lines[start][2]), kind, path)
-    return _body(file, kind, count, storage == "ascii")
+    return _Layout(kind, int(lines[start][2]), "ascii" if storage == "ascii" else "binary")

@@ -46,6 +46,7 @@ class GnssAid:
         self._agreed_since = self._last_fused = ins.stamp
         self.arm_is_unknown = settings.lever_arm_m is None and settings.second_lever_arm_m is None
         ins.pivot = self.lever_arm
+        self.datum: int | None = None  # the place of the state by which fixes lie off a map
         self._dispute: _Dispute | None = None
         ins.kalman.add_noise(layout.GNSS_ERROR, np.array((1.0, 1.0, 1.0, VELOCITY_DELAY_SIGMA**2)))
         ins.noise.free(layout.GNSS_POSITION, 2, 0.02, 1e3)
@@ -121,6 +122,9 @@ class GnssAid:
         predicted, jacobian = gnss_models.antenna_position(
             ins.kalman.x, ins.recent, self.lever_arm, math.sqrt(share) * fix.root
         )
+        if self.datum is not None:
+            predicted += ins.kalman.x[self.datum : self.datum + 3]
+            jacobian[:, self.datum : self.datum + 3] = np.eye(3)
         return Observation(fix.position - predicted, jacobian, math.sqrt(1.0 - share) * fix.root)
 
     def _age_lasting_error(self, stamp: int, sigma: float) -> None:

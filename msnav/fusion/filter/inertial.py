@@ -138,7 +138,8 @@ class InertialFilter:
         self.noise.free(layout.IMU_MOTION, 2, 0.03, 10.0)
         self.errors = ImuErrors.of(imu)
         self.stamp, self.frame, self.heading_known = start.stamp, start.frame, start.heading_known
-        self.earth = state.make_earth(start.frame)
+        self.earth = state.make_earth(start.frame, start.pose.translation)
+        self.up: Array | None = None  # in a map that may not be level
         self.recent = np.zeros(state.RECENT_SIZE)
         self.walk = np.zeros(size)  # variance that each state gains a second
         self.walk[: state.INERTIAL_SIZE] = self.errors.walk
@@ -231,6 +232,7 @@ class InertialFilter:
             estimate.pose.translation[:2] += arm
             estimate.covariance[[0, 1], [0, 1]] += 0.5 * arm @ arm
             estimate.covariance[ATTITUDE + 2, ATTITUDE + 2] += UNKNOWN_HEADING
+        estimate.up = self.up
         if kalman.record.keep:
             kalman.record.note(OUTPUT, divmod(self.stamp, SECOND), numbers, JP, kalman.P[layout.CLOCK])
         if estimate.covariance[ATTITUDE + 2, ATTITUDE + 2] > _NONLINEAR_HEADING and self.heading_known:

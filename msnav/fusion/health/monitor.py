@@ -14,7 +14,7 @@ import numpy as np
 
 from msnav.core.estimates import Estimate
 from msnav.core.imu_buffer import ImuBuffer
-from msnav.core.measurements import OdometryUpdate, WheelSpeed
+from msnav.core.measurements import MapMatch, OdometryUpdate, WheelSpeed
 from msnav.fusion.aids.gnss import OUTAGE
 from msnav.fusion.aids.gnss_epochs import GnssEpoch, Position
 from msnav.fusion.health.residuals import Residuals
@@ -45,7 +45,7 @@ class _Step:
 
     kind: str  # "predict", "tick", "estimate", "settled", or the name of the sensor whose measurement it is
     stamp: int = 0
-    measurement: OdometryUpdate | GnssEpoch | None = None
+    measurement: OdometryUpdate | GnssEpoch | MapMatch | None = None
     wheel: WheelSpeed | None = None
 
 
@@ -73,7 +73,7 @@ class Monitor:
         self._keep(_Step("predict", stamp))
         self.stage.predict(imu, stamp)
 
-    def fuse(self, sensor: str, measurement: OdometryUpdate | GnssEpoch) -> bool | None:
+    def fuse(self, sensor: str, measurement: OdometryUpdate | GnssEpoch | MapMatch) -> bool | None:
         """False also for a sensor that is left out."""
         self._keep(_Step(sensor, measurement=measurement))
         if isinstance(measurement, Position):
@@ -216,7 +216,9 @@ class Monitor:
         return stage if fates and not (rejected or lost or residuals.misfits(stage.best)) else None
 
 
-def _fuse(stage: Stage, sensor: str, measurement: OdometryUpdate | GnssEpoch, left_out: str) -> bool | None:
+def _fuse(
+    stage: Stage, sensor: str, measurement: OdometryUpdate | GnssEpoch | MapMatch, left_out: str
+) -> bool | None:
     if sensor != left_out:
         return stage.fuse(measurement)
     if isinstance(measurement, OdometryUpdate):  # its next step must find an anchor

@@ -123,7 +123,7 @@ class PriorMap:
 
     def is_occupied(self, level: int, points: Array) -> Array:
         """(n,) whether anything lies within a voxel of each point."""
-        return self.nearest(level, points, np.zeros_like(points), VOXELS_M[level]).any(axis=1)
+        return np.count_nonzero(self.nearest(level, points, np.zeros_like(points), VOXELS_M[level]), 1) > 0
 
     def heights_above(self, level: int, points: Array, normals: Array) -> tuple[Array, Array]:
         """For each surfel above or below a point that faces its way: the point, and how far above."""

@@ -66,7 +66,7 @@ def oriented(points: Array, level: int | None = None) -> OrientedPoints:
     centres, normals, posts = fitted[:, :3], fitted[:, NORMAL : NORMAL + 3], fitted[:, IS_POST] > 0.0
     normals[posts, :2] = centres[posts, :2] / np.hypot(*centres[posts, :2].T)[:, None]
     normals *= -np.sign(np.einsum("ij,ij->i", normals, centres))[:, None]
-    return OrientedPoints(centres, normals).select(normals.any(axis=1))
+    return OrientedPoints(centres, normals).select(np.flatnonzero(normals.any(axis=1)))
 
 
 def search(cloud: OrientedPoints, prior: PriorMap, region: Region | None = None) -> Finding:

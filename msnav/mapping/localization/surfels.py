@@ -82,7 +82,8 @@ class SurfelTile(NamedTuple):
 
     def spans(self, points: Array) -> Array:
         """(n, 2) the rows in the column of each point, which is given from the tile's corner."""
-        return self.starts[_columns(points, self.across)[:, None] + (0, 1)]
+        columns = _columns(points, self.across)
+        return np.column_stack((self.starts[columns], self.starts[columns + 1]))
 
 
 def _columns(points: Array, across: int) -> Array:

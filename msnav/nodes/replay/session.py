@@ -21,7 +21,7 @@ from msnav.formats.recording import Recording
 from msnav.nodes.graph import Member
 from msnav.nodes.replay import flow_control, journal, processes
 from msnav.nodes.runtime import dds
-from msnav.offline import warn_of_unused
+from msnav.offline import judge_localization, warn_of_unused
 from msnav.results.collector import Collector
 from msnav.results.run import Run
 
@@ -125,7 +125,13 @@ def _gather(
         )
     for failure in failures:
         log.warning("%s The result ends there.", failure)
+    if localization := summaries.get("localization_node"):
+        fusion = summaries["fusion_node"].get("counts", {})
+        judge_localization(
+            Counter(localization["counts"] | fusion), localization["never_found"], collector.empty
+        )
     run = collector.run(recording.name, recording.settings)
+    run.level = not localization
     counts: Counter[str] = Counter()
     for summary in summaries.values():
         counts |= Counter(

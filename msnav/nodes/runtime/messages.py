@@ -30,7 +30,7 @@ _SCAN_HEAD = np.dtype(
     ]
 ).newbyteorder("<")
 _POSE_STATES = np.r_[0:3, 6:9]  # of Estimate.covariance
-STATE_SIZE = 5 + 12 + 18 + 15 * 15 + 9
+STATE_SIZE = 5 + 12 + 18 + 15 * 15 + 9 + 3
 
 
 def fill_estimate(odometry: Any, estimate: Estimate, body_from_base: Pose) -> None:
@@ -101,7 +101,8 @@ def pack_state(estimate: Estimate, frame: LocalFrame | None) -> array.array[floa
     e = estimate
     vectors = (e.velocity, e.angular_rate, e.accel_bias, e.gyro_bias, e.accel_scale, e.gyro_scale)
     parts = (divmod(e.stamp, SECOND), origin, e.pose.rotation, e.pose.translation, *vectors, e.covariance)
-    return array.array("d", np.concatenate((*parts, e.cross_axis), axis=None, dtype=float).tobytes())
+    up = np.zeros(3) if e.up is None else e.up
+    return array.array("d", np.concatenate((*parts, e.cross_axis, up), axis=None, dtype=float).tobytes())
 
 
 def unpack_state(packed: Any) -> tuple[Estimate, LocalFrame | None] | None:
@@ -113,9 +114,20 @@ def unpack_state(packed: Any) -> tuple[Estimate, LocalFrame | None] | None:
     frame = LocalFrame(*values[2:5].tolist()) if np.isfinite(values[2:5]).all() else None
     pose = Pose(values[5:14].reshape(3, 3), values[14:17])
     velocity, rate, accel_bias, gyro_bias, accel_scale, gyro_scale = values[17:35].reshape(6, 3)
-    covariance = values[35:-9].reshape(15, 15)
+    covariance = values[35:-12].reshape(15, 15)
+    cross_axis, up = values[-12:-3], values[-3:] if values[-3:].any() else None
     return Estimate(
-        stamp, pose, velocity, rate, accel_bias, gyro_bias, accel_scale, gyro_scale, covariance, values[-9:]
+        stamp,
+        pose,
+        velocity,
+        rate,
+        accel_bias,
+        gyro_bias,
+        accel_scale,
+        gyro_scale,
+        covariance,
+        cross_axis,
+        up,
     ), frame
 
 

@@ -101,12 +101,18 @@ class Shell(BaseNode):
         self.inputs.append(Input(self, topic, ROLES[role].types, receive, depth, optional=optional))
 
     def listen_to_node(
-        self, topic: str, kinds: Sequence[str], handler: Handler, advice: str = "", *, leads: bool = False
+        self,
+        topic: str,
+        kinds: Sequence[str],
+        handler: Handler,
+        advice: str = "",
+        *,
+        leads: bool = False,
+        stamp: Callable[[Any], int] = stamp_of,
     ) -> None:
         """Hand each message on another msnav node's topic to ``handler``."""
-        receive = partial(
-            self._receive, self.time_jumps.lead if leads else self.time_jumps.follow, handler, 0
-        )
+        route = self.time_jumps.lead if leads else self.time_jumps.follow
+        receive = partial(self._receive, route, handler, 0, read_stamp=stamp)
         self.inputs.append(Input(self, topic, kinds, receive, DEPTH, advice=advice))
 
     def relay(self, topic: str, kind: type, optional: bool = False) -> Output:
@@ -116,9 +122,14 @@ class Shell(BaseNode):
         return self._relays[-1]
 
     def _receive(
-        self, route: Callable[[int, Handler, Any], None], handler: Handler, offset: int, message: Any
+        self,
+        route: Callable[[int, Handler, Any], None],
+        handler: Handler,
+        offset: int,
+        message: Any,
+        read_stamp: Callable[[Any], int] = stamp_of,
     ) -> None:
-        stamp = stamp_of(message)
+        stamp = read_stamp(message)
         route(stamp and stamp + offset, handler, message)
         if abs(stamp + offset - self._reported_stamp) >= flow_control.REPORT_EVERY:
             self._reported_stamp = stamp + offset
