@@ -60,6 +60,7 @@ class Topics(Section):
     points: str | None = _topic("the LiDAR's clouds")
     gnss_fix: str | None = _topic("the first antenna's fixes")
     gnss_velocity: str | None = _topic("the first antenna's east-north-up velocity")
+    gnss_heading: str | None = _topic("a two-antenna receiver's heading")
     gnss2_fix: str | None = _topic("the second antenna's fixes")
     wheel_odometry: str | None = _topic("the wheel speed")
     left_image: str | None = _topic("the left images")
@@ -131,6 +132,11 @@ class InputSettings(Section):
     )
     gnss_velocity_scale: float = Field(
         1.0, ge=1e-6, le=1e6, description="Turns the GNSS velocity into m/s: 0.5144 for knots."
+    )
+    gnss_heading_axes: Literal["enu", "ned"] = Field(
+        "enu",
+        description="The yaw on the heading's topic: enu is counterclockwise from east; ned is clockwise "
+        "from north, as nmea_navsat_driver sends it.",
     )
     wheel_speed_from: Literal["twist", "pose"] = Field(
         "twist", description="The part of the wheels' Odometry that gives their speed."

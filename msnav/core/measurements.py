@@ -170,6 +170,18 @@ class GnssVelocity:
 
 
 @dataclass(slots=True, eq=False)
+class GnssHeading:
+    """The direction that a receiver measures between its two antennas."""
+
+    stamp: int
+    yaw: float  # counterclockwise from east
+    variance: float = 0.0  # as the receiver states it
+
+
+GnssReading = GnssFix | GnssVelocity | GnssHeading
+
+
+@dataclass(slots=True, eq=False)
 class WheelSpeed:
     """Speed along the vehicle's forward axis; negative in reverse."""
 
@@ -191,13 +203,5 @@ class InitialState:
 
 
 Measurement = (
-    ImuSample
-    | Scan
-    | StereoPair
-    | SlamPose
-    | OdometryUpdate
-    | GnssFix
-    | GnssVelocity
-    | WheelSpeed
-    | InitialState
+    ImuSample | Scan | StereoPair | SlamPose | OdometryUpdate | GnssReading | WheelSpeed | InitialState
 )

@@ -9,6 +9,7 @@ from pathlib import Path
 from msnav.core.layers import Layer, merge
 from msnav.core.measurements import (
     GnssFix,
+    GnssHeading,
     GnssVelocity,
     ImuSample,
     Measurement,
@@ -26,6 +27,7 @@ _SENSOR_OF = {
     Scan: "lidar",
     StereoPair: "stereo",
     GnssFix: "gnss",
+    GnssHeading: "gnss",
     GnssVelocity: "gnss",
     WheelSpeed: "odometer",
 }

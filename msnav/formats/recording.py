@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
@@ -13,7 +13,7 @@ from pathlib import Path
 from msnav.core.estimates import Reference
 from msnav.core.input_settings import InputSettings, Topics
 from msnav.core.layers import Layer
-from msnav.core.measurements import SENSORS, GnssFix, GnssVelocity, Measurement
+from msnav.core.measurements import SENSORS, GnssReading, GnssVelocity, Measurement
 from msnav.errors import InputError, SettingNeeded
 from msnav.formats.config import load_settings
 from msnav.formats.drop_log import DropLog
@@ -88,7 +88,7 @@ def open_source(path: Path | None, config: Path | None, drops: DropLog) -> Sourc
 
 def read_gnss(
     path: Path, drops: DropLog, near: int | None = None, settings: Settings | None = None
-) -> list[GnssFix | GnssVelocity]:
+) -> Sequence[GnssReading]:
     return read_log(path, settings or Settings(), drops, near).epochs
 
 

@@ -9,7 +9,13 @@ from operator import attrgetter
 
 import numpy as np
 
-from msnav.core.measurements import GnssFix, GnssVelocity, ImuSample, Measurement, SlamPose, Source
+from msnav.core.measurements import (
+    GnssReading,
+    ImuSample,
+    Measurement,
+    SlamPose,
+    Source,
+)
 from msnav.geometry.arrays import Array
 from msnav.geometry.trajectory import Trajectory
 
@@ -56,7 +62,7 @@ def pose_stream(source: Source, poses: Trajectory, offset: int) -> Stream:
     return Stream(stamps, lambda: (SlamPose(source, t, poses.pose(i)) for i, t in enumerate(stamps.tolist())))
 
 
-def gnss_stream(epochs: Sequence[GnssFix | GnssVelocity]) -> Stream:
+def gnss_stream(epochs: Sequence[GnssReading]) -> Stream:
     return Stream(np.array([epoch.stamp for epoch in epochs]), lambda: iter(epochs))
 
 

@@ -41,10 +41,11 @@ class Role:
 
 
 ROLES = {
-    "imu": Role("imu", (IMU,), "imu", ""),
+    "imu": Role("imu", (IMU,), "imu", "^(?!.*heading)"),
     "points": Role("points", (CLOUD, *LIVOX), "lidar", ""),
     "gnss_fix": Role("gnss/fix", (FIX, *GPS_FIX), "gnss", "^(?!.*(filtered|fused|gnss2/fix))"),
     "gnss_velocity": Role("gnss/velocity", TWISTS, "gnss", f"^(?!.*ecef).*({_GNSS_WORDS})|^/?vel$"),
+    "gnss_heading": Role("gnss/heading", (IMU, "geometry_msgs/msg/QuaternionStamped"), "gnss"),
     "gnss2_fix": Role("gnss2/fix", (FIX, *GPS_FIX), "gnss"),
     "wheel_odometry": Role(
         "wheel/odometry",

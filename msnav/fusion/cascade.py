@@ -14,7 +14,8 @@ from msnav.core.estimates import Epoch
 from msnav.core.imu_buffer import ImuBuffer
 from msnav.core.measurements import MapMatch, OdometryUpdate, WheelSpeed
 from msnav.fusion.aids.control import ControlPoint, fuse_control
-from msnav.fusion.aids.gnss_epochs import Baseline, GnssEpoch, Position
+from msnav.fusion.aids.gnss_epochs import Baseline, GnssEpoch, Position, Velocity
+from msnav.fusion.aids.gnss_heading import Bearing, is_contradicted
 from msnav.fusion.aids.map_match import LOST
 from msnav.fusion.aids.vehicle import mean_speed
 from msnav.fusion.filter.inertial import Start
@@ -29,8 +30,13 @@ from msnav.ins import state
 from msnav.ins.mechanization import advance
 
 _SETTLED_SPEED = 0.3  # m/s, one sigma, from which the IMU alone can take over a start that was not given
+_GNSS_STREAMS = {Position: "gnss", Velocity: "gnss_velocity", Baseline: "gnss2", Bearing: "gnss_heading"}
 _TROUBLE = 10  # measurements in a row
 _CONTRADICTED = "the filter was further from the matches than its sigma allows, and starts again at them"
+_WRONG_HEADING = (
+    "the receiver's heading disagrees with the other measurements. Check gnss.heading_offset_deg and "
+    "input.gnss_heading_axes"
+)
 _NOT_WHEELED = (
     "vehicle.wheeled is true, but the platform slides sideways or leaves the ground. Leave the setting out, "
     "and the data will decide"
@@ -89,16 +95,12 @@ class Cascade:
         self._updates.append(update)
 
     def fuse_gnss(self, epoch: GnssEpoch) -> None:
-        name = (
-            "gnss"
-            if isinstance(epoch, Position)
-            else "gnss2"
-            if isinstance(epoch, Baseline)
-            else "gnss_velocity"
-        )
+        name = _GNSS_STREAMS[type(epoch)]
         self._count(name, self.monitor.fuse(name, epoch))
         if self._first and name != self.monitor.left_out:
             self._first.fuse(epoch)
+        if isinstance(epoch, Bearing) and name != self.monitor.left_out and is_contradicted(self._counts):
+            self._findings.note(epoch.stamp, "unreliable", name, _WRONG_HEADING, self._began)
 
     def fuse_control(self, point: ControlPoint) -> None:
         fused, *_ = [

@@ -11,6 +11,7 @@ from msnav.core.imu_buffer import ImuBuffer
 from msnav.core.measurements import MapMatch, OdometryUpdate, WheelSpeed
 from msnav.fusion.aids.gnss import GnssAid
 from msnav.fusion.aids.gnss_epochs import GnssEpoch, Position, Velocity
+from msnav.fusion.aids.gnss_heading import Bearing, fuse_bearing
 from msnav.fusion.aids.map_match import DATUM, MapAid
 from msnav.fusion.aids.odometry import OdometryAid
 from msnav.fusion.aids.standstill import Standstill
@@ -95,6 +96,8 @@ class Hypothesis:
             return None
         if isinstance(measurement, OdometryUpdate):
             return self.sources[measurement.source].fuse(measurement)
+        if isinstance(measurement, Bearing):
+            return fuse_bearing(self.ins, measurement)
         return self.gnss.fuse_baseline(measurement)
 
     def tick(self, imu: ImuBuffer, wheel: WheelSpeed | None) -> bool | None:

@@ -10,7 +10,7 @@ from msnav.core.estimates import Epoch, Estimate, History
 from msnav.core.limits import MAX_GAP_S
 from msnav.core.measurements import (
     GnssFix,
-    GnssVelocity,
+    GnssReading,
     ImuSample,
     InitialState,
     MapMatch,
@@ -227,7 +227,7 @@ class Navigator:
     def _apply(self, cascade: Cascade, measurement: Aiding | None) -> None:
         if self._opening:
             self._opening.add(measurement)
-        if isinstance(measurement, GnssFix | GnssVelocity):
+        if isinstance(measurement, GnssReading):
             self._apply_gnss(measurement)
         elif measurement and measurement.stamp < self._queue.now - ROUNDING:
             self.counts[f"{stream_of(measurement)}.before_start"] += 1
@@ -260,7 +260,7 @@ class Navigator:
         if self._cascade:
             self._cascade.fuse_match(match)
 
-    def _apply_gnss(self, message: GnssFix | GnssVelocity) -> None:
+    def _apply_gnss(self, message: GnssReading) -> None:
         name, settings, imu = stream_of(message), self._settings.gnss, self._queue.imu
         if self._first_fix is None and name == "gnss":
             self._first_fix = message.stamp

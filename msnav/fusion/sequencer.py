@@ -11,12 +11,20 @@ from dataclasses import dataclass
 
 from msnav.core.imu_buffer import ImuBuffer
 from msnav.core.limits import MAX_GAP_S
-from msnav.core.measurements import GnssFix, GnssVelocity, ImuSample, MapMatch, OdometryUpdate, WheelSpeed
+from msnav.core.measurements import (
+    GnssFix,
+    GnssHeading,
+    GnssReading,
+    ImuSample,
+    MapMatch,
+    OdometryUpdate,
+    WheelSpeed,
+)
 from msnav.errors import InputError
 from msnav.fusion.aids.control import ControlPoint
 from msnav.geometry.timescales import SECOND
 
-Aiding = OdometryUpdate | GnssFix | GnssVelocity | WheelSpeed | ControlPoint | MapMatch
+Aiding = OdometryUpdate | GnssReading | WheelSpeed | ControlPoint | MapMatch
 
 IMU_DISORDER = SECOND // 10  # IMU samples may come this much out of order
 ROUNDING = SECOND // 1000  # a stamp this little behind the filter counts as the present
@@ -26,7 +34,7 @@ SILENT = 3 * SECOND
 _CONVINCING = 30  # messages in a row that are all late, or all early
 
 # At equal stamps, streams are released in this order.
-_STREAMS = ("gnss2", "gnss", "gnss_velocity", "odometer", "lidar", "stereo", "control", "map")
+_STREAMS = ("gnss2", "gnss", "gnss_velocity", "gnss_heading", "odometer", "lidar", "stereo", "control", "map")
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +44,8 @@ def stream_of(measurement: Aiding) -> str:
         return measurement.source
     if isinstance(measurement, GnssFix):
         return "gnss2" if measurement.antenna else "gnss"
+    if isinstance(measurement, GnssHeading):
+        return "gnss_heading"
     if isinstance(measurement, ControlPoint):
         return "control"
     if isinstance(measurement, MapMatch):

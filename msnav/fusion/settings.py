@@ -22,6 +22,19 @@ class GnssSettings(Section):
         2.0, gt=0, le=1e3, description="Horizontal error of a fix that states none; twice this in height."
     )
     velocity_sigma_m_s: float = Field(0.15, gt=0, le=100, description="Error of a velocity that states none.")
+    heading_offset_deg: float | None = Field(
+        None,
+        ge=-360,
+        le=360,
+        description="The direction whose heading a two-antenna receiver gives, counterclockwise from the "
+        "body's x axis: 0 is along it, 90 to its left. Unset: that heading is not used.",
+    )
+    heading_sigma_deg: float = Field(
+        1.0,
+        ge=0.01,
+        le=10,
+        description="Error of that heading beyond what it states, with that of the offset.",
+    )
     correlated_share: float = Field(
         0.6, ge=0, le=0.99, description="The share of a fix's variance that lasts from one fix to the next."
     )

@@ -16,6 +16,7 @@ from msnav.core.imu_buffer import ImuBuffer
 from msnav.core.measurements import MapMatch, OdometryUpdate, WheelSpeed
 from msnav.fusion import mountings
 from msnav.fusion.aids.gnss_epochs import Baseline, GnssEpoch, Position, Velocity
+from msnav.fusion.aids.gnss_heading import Bearing
 from msnav.fusion.constraint_trial import DECISIVE, ConstraintTrial
 from msnav.fusion.filter.inertial import Start
 from msnav.fusion.heading import Course, Heading, HeadingFinder
@@ -59,6 +60,8 @@ class Stage:
         if not ins.heading_known:
             if isinstance(measurement, Baseline):
                 self._align(self._finder.from_baseline(measurement, self.best.gnss.baseline, ins))
+            elif isinstance(measurement, Bearing) and (miss := measurement.miss(ins)):
+                self._align(Heading(miss[0], measurement.sigma))
             elif isinstance(measurement, Velocity) and fused:
                 self._align(self._finder.from_velocity(measurement, ins))
             elif isinstance(measurement, Position) and fused:

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from msnav.core.limits import MAX_MESSAGE_BYTES
-from msnav.core.measurements import GnssFix, ImuSample
+from msnav.core.measurements import GnssFix, GnssVelocity, ImuSample
 from msnav.errors import InputError, SettingNeeded
 from msnav.formats import topics
 from msnav.formats.bags.bag import is_bag_file
@@ -158,7 +158,7 @@ def of_gnss(path: Path, near: int | None, settings: Settings) -> list[str]:
     place = (
         f"{np.degrees(fixes[0].latitude):.6f}, {np.degrees(fixes[0].longitude):.6f}, {fixes[0].height:.1f} m"
     )
-    details = [f"first fix {place}", f"{len(epochs) - len(fixes)} velocities"]
+    details = [f"first fix {place}", f"{sum(isinstance(e, GnssVelocity) for e in epochs)} velocities"]
     if sigmas := [np.sqrt(np.trace(fix.covariance[:2, :2])) for fix in fixes if fix.covariance is not None]:
         details.append(f"median horizontal sigma {np.median(sigmas):.3f} m")
     return [_series(path, np.array([fix.stamp for fix in fixes]), "fixes"), _INDENT + ", ".join(details)]

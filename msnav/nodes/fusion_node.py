@@ -30,7 +30,8 @@ from msnav.nodes.runtime.warm_restart import State, WarmRestart
 
 log = logging.getLogger("msnav.node")
 
-_AIDS = {"gnss_fix": False, "gnss_velocity": True, "gnss2_fix": True, "wheel_odometry": False}  # optional?
+_AIDS = ("gnss_fix", "gnss_velocity", "gnss_heading", "gnss2_fix", "wheel_odometry")
+_EXPECTED = ("gnss_fix", "wheel_odometry")  # the others may be silent
 _OPENING = 10_000  # measurements kept from the start, to run again when /tf_static comes late
 _STALE_START = 5 * SECOND  # a given start from this long before the first IMU sample no longer holds
 _STEP_TOLERANCE_M = 0.05
@@ -66,9 +67,9 @@ class FusionNode(Shell):
             topic = topic_name(self.settings, "initial_state")
             self.inputs.append(Input(self, topic, [ODOMETRY], self._receive_start, 1, latched=True))
         self.listen("imu", self._push, leads=True)
-        for role, optional in _AIDS.items():
+        for role in _AIDS:
             if ROLES[role].sensor in self._sensors:
-                self.listen(role, self._push, optional=optional)
+                self.listen(role, self._push, optional=role not in _EXPECTED)
         for source in ("lidar", "stereo"):
             if source in self._sensors:
                 advice = (

@@ -63,7 +63,7 @@ class BagSource(Source):
                 return [pose]
         if not all(self.candidates(role) for role in raw):
             return []
-        extras = ("gnss_velocity", "gnss2_fix") if sensor == "gnss" else ()
+        extras = ("gnss_velocity", "gnss_heading", "gnss2_fix") if sensor == "gnss" else ()
         return raw + [role for role in extras if self.candidates(role)]
 
     def lacks(self, sensor: str) -> str | None:

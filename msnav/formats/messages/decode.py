@@ -13,6 +13,7 @@ import numpy as np
 from msnav.core.measurements import (
     SENSORS,
     GnssFix,
+    GnssHeading,
     GnssVelocity,
     ImuSample,
     InitialState,
@@ -55,6 +56,7 @@ from msnav.settings import Settings
 Triple = tuple[float, float, float]
 
 _VAGUE_SIDEWAYS = 1.0  # (m/s)^2: a variance above this and the forward one stands for no measurement
+_VAGUE_HEADING = math.radians(10.0) ** 2  # drivers mark a heading that is not solved by a large variance
 
 
 def stamp_of(message: Any) -> int:
@@ -115,6 +117,7 @@ class Decoder:
             "gnss_fix": self.fix,
             "gnss2_fix": partial(self.fix, antenna=1),
             "gnss_velocity": self.gnss_velocity,
+            "gnss_heading": self.gnss_heading,
             "wheel_odometry": self.wheel_speed,
             "lidar_pose": partial(self.pose, source="lidar"),
             "stereo_pose": partial(self.pose, source="stereo"),
@@ -264,6 +267,22 @@ class Decoder:
         return in_enu(
             GnssVelocity(stamp, velocity, spread if verdict == "known" else None), self._settings.input
         )
+
+    def gnss_heading(self, message: Any) -> GnssHeading | None:
+        """From the yaw of an Imu's orientation, or of a QuaternionStamped."""
+        q = message.orientation if hasattr(message, "orientation") else message.quaternion
+        spread = getattr(message, "orientation_covariance", np.zeros(9))
+        if not (
+            0.9 < math.hypot(q.x, q.y, q.z, q.w) < 1.1 and spread[0] != -1 and 0 <= spread[8] < _VAGUE_HEADING
+        ):
+            self._drop(
+                "gnss.no_heading", "gnss_heading", "a message has no heading, or a sigma over 10 degrees"
+            )
+            return None
+        yaw = math.atan2(2 * (q.w * q.z + q.x * q.y), q.w**2 + q.x**2 - q.y**2 - q.z**2)
+        yaw = yaw if self._settings.input.gnss_heading_axes == "enu" else math.pi / 2 - yaw
+        stamp = self._stamp(stamp_of(message), "gnss", "gnss_heading")
+        return None if stamp is None else GnssHeading(stamp, yaw, float(spread[8]))
 
     def wheel_speed(self, message: Any) -> WheelSpeed | None:
         if self._settings.input.wheel_speed_from == "pose":

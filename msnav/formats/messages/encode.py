@@ -13,6 +13,7 @@ from msnav.core.estimates import Reference
 from msnav.core.measurements import (
     Camera,
     GnssFix,
+    GnssHeading,
     GnssVelocity,
     ImuSample,
     InitialState,
@@ -208,6 +209,12 @@ class Encoder:
             fill_header(message.header, item.stamp, ANTENNA_FRAMES[0])
             fill_vector(message.twist.twist.linear, item.velocity)
             message.twist.covariance = _flat(item.covariance, 6)
+        elif isinstance(item, GnssHeading):
+            message = self._message(role := "gnss_heading")
+            fill_header(message.header, item.stamp, ANTENNA_FRAMES[0])
+            message.orientation.z, message.orientation.w = math.sin(item.yaw / 2), math.cos(item.yaw / 2)
+            message.orientation_covariance = np.diag((0.0, 0.0, item.variance)).ravel()
+            message.angular_velocity_covariance[0] = message.linear_acceleration_covariance[0] = -1.0
         elif isinstance(item, WheelSpeed):
             message = self._message(role := "wheel_odometry")
             fill_header(message.header, item.stamp, "wheel_origin")

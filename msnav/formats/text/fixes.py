@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from msnav.core.measurements import GnssFix, GnssVelocity
+from msnav.core.measurements import GnssFix, GnssReading, GnssVelocity
 from msnav.formats.drop_log import DropLog
 from msnav.formats.messages.covariance import HUGE_POSITION_VARIANCE
 from msnav.formats.text import times
@@ -33,7 +34,7 @@ class SharedClock(NamedTuple):
 
 
 class GnssLog(NamedTuple):
-    epochs: list[GnssFix | GnssVelocity]
+    epochs: Sequence[GnssReading]
     clock: SharedClock | None = None
 
 

@@ -1,4 +1,7 @@
-"""NMEA 0183 logs: GGA for the fix, GST for its errors, RMC or VTG for velocity, RMC or ZDA for the date."""
+"""NMEA 0183 logs: GGA for the fix, GST for its errors, RMC or VTG for velocity, HDT for heading.
+
+RMC or ZDA gives the date.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from msnav.core.measurements import GnssFix, GnssVelocity
+from msnav.core.measurements import GnssFix, GnssHeading, GnssReading, GnssVelocity
 from msnav.errors import InputError
 from msnav.formats.drop_log import DropLog
 from msnav.formats.text import times
@@ -22,7 +25,7 @@ from msnav.formats.text.files import read_lines
 from msnav.formats.text.pos import FASTEST_M_S, is_place, roll_over_shift
 from msnav.geometry.timescales import DAY, SECOND, midnight
 
-_SENTENCE = re.compile(r"\$[A-Z]{2}(?:GGA|GST|RMC|VTG|ZDA),[^$*]*(?:\*[0-9A-Fa-f]{2})?")
+_SENTENCE = re.compile(r"\$[A-Z]{2}(?:GGA|GST|HDT|RMC|VTG|ZDA),[^$*]*(?:\*[0-9A-Fa-f]{2})?")
 _KNOT = 1852.0 / 3600.0
 # Horizontal sigma in metres at an HDOP of 1, by GGA quality: single, differential, PPS, RTK fixed and float,
 # SBAS. Dead-reckoned, manual and simulated positions are no fixes.
@@ -36,6 +39,7 @@ class _Epoch:
     fix: Any = None
     errors: Any = None
     velocity: tuple[float, float] | None = None
+    heading: Any = None
 
 
 def is_nmea(path: Path) -> bool:
@@ -107,13 +111,15 @@ def _epochs(path: Path, drops: DropLog, near: int | None) -> dict[int, _Epoch]:
         clock = _time_of_day(sentence)
         if clock is not None:
             now = _dated(sentence) or times.nearest(clock, DAY, now)
-        elif sentence.msgID != "VTG" or not epochs:  # VTG has no time, and follows its fix
+        elif sentence.msgID not in ("VTG", "HDT") or not epochs:  # these have no time, and follow their fix
             continue
         epoch = epochs.setdefault(now + shift, _Epoch())
         if sentence.msgID == "GGA":
             epoch.fix = sentence
         elif sentence.msgID == "GST":
             epoch.errors = sentence
+        elif sentence.msgID == "HDT":
+            epoch.heading = epoch.heading or sentence
         elif sentence.msgID != "ZDA":
             epoch.velocity = epoch.velocity or _velocity(sentence)
     return epochs
@@ -139,9 +145,9 @@ def _fix(stamp: int, epoch: _Epoch, path: Path, drops: DropLog) -> GnssFix | Non
     return GnssFix(stamp, latitude, longitude, height, np.diag(sigmas**2))
 
 
-def read_nmea(path: Path, drops: DropLog, near: int | None = None) -> list[GnssFix | GnssVelocity]:
-    """Fixes and velocities in order of time. ``near`` dates a log that has no date, or a rolled-over one."""
-    found: list[GnssFix | GnssVelocity] = []
+def read_nmea(path: Path, drops: DropLog, near: int | None = None) -> list[GnssReading]:
+    """What it holds, in order of time. ``near`` dates a log that has no date, or a rolled-over one."""
+    found: list[GnssReading] = []
     epochs = _epochs(path, drops, near)
     if not any(epoch.fix for epoch in epochs.values()):
         raise InputError(f"{path} has no GGA sentence with a fix, so no height. Turn GGA on in the receiver.")
@@ -150,4 +156,6 @@ def read_nmea(path: Path, drops: DropLog, near: int | None = None) -> list[GnssF
             found.append(fix)
             if epoch.velocity:
                 found.append(GnssVelocity(stamp, np.array((*epoch.velocity, np.nan)), None))
+            if 0 <= (heading := _number(epoch.heading, "headingT")) <= 360:
+                found.append(GnssHeading(stamp, math.radians(90.0 - heading)))
     return found

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from msnav.core.imu_buffer import ImuBuffer
-from msnav.core.measurements import GnssFix, GnssVelocity
+from msnav.core.measurements import GnssHeading, GnssReading, GnssVelocity
+from msnav.fusion.aids.gnss_heading import Bearing
 from msnav.fusion.settings import GnssSettings
 from msnav.geometry.arrays import Array
 from msnav.geometry.matrices import cholesky
@@ -46,7 +47,7 @@ class Baseline(NamedTuple):
     turn: Array  # the gyro's uncorrected rotation since then
 
 
-GnssEpoch = Position | Velocity | Baseline
+GnssEpoch = Position | Velocity | Baseline | Bearing
 
 
 class GnssEpochs:
@@ -56,7 +57,9 @@ class GnssEpochs:
         self._track: deque[Position] = deque(maxlen=3)
         self._unpaired: deque[Position] = deque(maxlen=20)
 
-    def convert(self, message: GnssFix | GnssVelocity, imu: ImuBuffer) -> list[GnssEpoch]:
+    def convert(self, message: GnssReading, imu: ImuBuffer) -> list[GnssEpoch]:
+        if isinstance(message, GnssHeading):
+            return self._bearing(message)
         if isinstance(message, GnssVelocity):
             size = 3 if np.isfinite(message.velocity[2]) else 2
             root = _root(message.covariance, self._settings.velocity_sigma_m_s)[:size, :size].copy()
@@ -74,6 +77,17 @@ class GnssEpochs:
         baselines = [self._baseline(second, imu) for second in self._unpaired]
         self._unpaired.clear()
         return [fix, *filter(None, baselines)]
+
+    def _bearing(self, message: GnssHeading) -> list[GnssEpoch]:
+        if self._settings.heading_offset_deg is not None:
+            return [Bearing.of(message, self._map_from_level, self._settings)]
+        if not self._counts["gnss_heading.unplaced"]:
+            log.warning(
+                "The receiver's heading is not used: set gnss.heading_offset_deg, to 0 if its antennas lie "
+                "along the IMU's x axis."
+            )
+        self._counts["gnss_heading.unplaced"] += 1
+        return []
 
     def _baseline(self, second: Position, imu: ImuBuffer) -> Baseline | None:
         settings, newest = self._settings, self._track[-1]

@@ -56,7 +56,7 @@ def _roles(recording: Recording) -> list[str]:
         "imu": ("imu",),
         "lidar": ("points",),
         "stereo": IMAGE_ROLES,
-        "gnss": ("gnss_fix", "gnss_velocity"),
+        "gnss": ("gnss_fix", "gnss_velocity", "gnss_heading"),
         "odometer": ("wheel_odometry",),
     }
     roles = ["initial_state"]
