@@ -108,6 +108,7 @@ class Broadcaster:
         remapped = self._output.publisher.topic_name
         if not self._listening and self._node.count_publishers(remapped) > 1:
             self._node.create_subscription(TFMessage, "/tf", self._hear, _DEPTH)
+            self._node.spinner.eager.add("/tf")  # it carries more than the IMU's topic, and would fall behind
             self._listening = True
 
     def _hear(self, message: Any) -> None:
