@@ -120,7 +120,7 @@ def test_the_base_starts_at_zero_in_odom_and_a_volatile_publisher_loses_no_mount
         rig.until(lambda: stamp_of(ins[-1]) == car.now and car.now in links_of(tf[-1:])["map", "odom"])
     links, in_map = links_of(tf), pose_of(ins[-1].pose.pose)
     in_odom = links["odom", "base_link"][car.now]
-    climbed = car.truth(car.now)[2] - car.truth(car.simulation.start)[2]
+    climbed = car.truth(car.now)[2] - car.truth(stamp_of(ins[0]))[2]
     on_tf = links["map", "odom"][car.now] @ in_odom
     if planar:
         later = [pose for link in links.values() for stamp, pose in link.items() if stamp > begin]
