@@ -203,7 +203,7 @@ def drives(arguments: argparse.Namespace) -> None:
 
 
 def railway(arguments: argparse.Namespace) -> None:
-    """A VLP-16 with single-point GNSS, in the LAZ of a profiler's survey."""
+    """A VLP-16 with GNSS, in the LAZ of a profiler's survey."""
     survey = Simulation(load_scenario("railway", scene={"traffic": 0}))
     train = {"lidar": {"model": "vlp16"}, "imu": {"preset": "consumer", "rate_hz": 100}, "odometer": None}
     driven = Simulation(
