@@ -60,7 +60,7 @@ class Cascade:
         self._findings = findings
         both = {"lidar", "stereo"} <= sensors
         self._first = Stage(start, settings, sensors - {"stereo"}, False) if both else None
-        self._counts, self._began = counts, start.stamp
+        self._counts, self.began = counts, start.stamp
         self._wheeled, self._finding = settings.vehicle.wheeled, self.final.trial.finding
         self._trouble: dict[str, tuple[str, int]] = {}
         self._wheels: list[WheelSpeed] = []
@@ -100,7 +100,7 @@ class Cascade:
         if self._first and name != self.monitor.left_out:
             self._first.fuse(epoch)
         if isinstance(epoch, Bearing) and name != self.monitor.left_out and is_contradicted(self._counts):
-            self._findings.note(epoch.stamp, "unreliable", name, _WRONG_HEADING, self._began)
+            self._findings.note(epoch.stamp, "unreliable", name, _WRONG_HEADING, self.began)
 
     def fuse_control(self, point: ControlPoint) -> None:
         fused, *_ = [
@@ -142,7 +142,7 @@ class Cascade:
             self._counts["constraint.fused" if self.final.best.wheeled else "constraint.left_out"] += 1
         if self.final.trial.finding != self._finding:
             self._finding = self.final.trial.finding
-            self._tell_of_wheels((self.final.best.ins.stamp - self._began) / SECOND)
+            self._tell_of_wheels((self.final.best.ins.stamp - self.began) / SECOND)
 
     def _tell_of_wheels(self, seconds: float) -> None:
         if self._wheeled:

@@ -9,6 +9,7 @@ import numpy as np
 from msnav.core.estimates import Epoch, Estimate, History
 from msnav.core.limits import MAX_GAP_S
 from msnav.core.measurements import (
+    SENSORS,
     GnssFix,
     GnssReading,
     ImuSample,
@@ -27,7 +28,7 @@ from msnav.fusion.cascade import Cascade
 from msnav.fusion.filter.inertial import Start
 from msnav.fusion.filter.smoother import Smoother, history_of
 from msnav.fusion.health.monitor import HISTORY
-from msnav.fusion.health.verdict import Findings
+from msnav.fusion.health.verdict import Findings, Span
 from msnav.fusion.hypothesis import FilterSettings
 from msnav.fusion.sequencer import ROUNDING, Aiding, Sequencer, stream_of
 from msnav.fusion.warm_up import warm_up as warm_up
@@ -129,7 +130,13 @@ class Navigator:
         return rejected | self._findings.current(self._queue.now) | self._queue.faults()
 
     def verdict(self) -> dict[str, Any]:
-        return self._findings.verdict()
+        if not self._cascade:
+            return self._findings.verdict()
+        whole, aids = (self._cascade.began, self._queue.now), sorted(self._sensors & set(SENSORS) - {"imu"})
+        idle = {aid: "none of its measurements was fused" for aid in aids if not self.counts[f"{aid}.fused"]}
+        if not aids:
+            idle = {"imu": "no other sensor aids it, so the position drifts without bound"}
+        return self._findings.verdict(*(Span(*whole, "degraded", *finding) for finding in idle.items()))
 
     def calibration(self) -> dict[str, Any]:
         return self._cascade.final.best.calibration() if self._cascade else {}

@@ -18,9 +18,11 @@ from msnav.geometry import algebra
 from msnav.geometry.arrays import Array
 from msnav.geometry.compiled import kernel
 from msnav.geometry.matrices import add_product, cholesky, matmul, matvec, transpose
-from msnav.ins.state import ATTITUDE
+from msnav.geometry.rotations import from_rpy, skew
+from msnav.ins.state import ATTITUDE, VELOCITY
 
 _NO_PLACES = np.empty(0, np.int64)
+_NOTABLE_TURN = 1e-3  # rad
 
 
 class Gate(NamedTuple):
@@ -106,12 +108,16 @@ def add_coupling(matrix: Array, target: int, source: int, v: algebra.Vec) -> Non
 
 
 @kernel
-def _correct(x: Array, P: Array, r: Array, HP: Array, W: Array, rotations: Array, vectors: Array) -> None:
-    """The Kalman update. For the whitened innovation W r the gain is K = (W H P)', and P <- P - K K'."""
+def _correct(x: Array, P: Array, r: Array, HP: Array, W: Array, rotations: Array, vectors: Array) -> float:
+    """The Kalman update. For the whitened innovation W r the gain is K = (W H P)', and P <- P - K K'.
+
+    Returns the angle by which it turns the body about the vertical.
+    """
     Kt = matmul(W, HP)
     K = transpose(Kt)
     dx = matvec(K, matvec(W, r))
     add_product(P, K, Kt, -1.0)
+    turned = dx[rotations[0] + 2] if len(rotations) else 0.0
     # Odometry cannot see a turn of the whole solution about the vertical. Moving the covariance along with
     # each corrected vector keeps that direction unobservable, as in an invariant filter.
     for first in vectors:
@@ -122,6 +128,7 @@ def _correct(x: Array, P: Array, r: Array, HP: Array, W: Array, rotations: Array
         algebra.store(dx, first, algebra.plus(after, before, -1.0))
     for i in range(len(x)):
         x[i] += dx[i]
+    return turned
 
 
 class KalmanFilter:
@@ -159,9 +166,27 @@ class KalmanFilter:
             if self.nis > gate.soft:
                 W *= math.sqrt(gate.soft / self.nis)
             vectors = self.map_vectors if relative else _NO_PLACES
-            _correct(self.x, self.P, r, HP, W, self.rotations, vectors)
+            before = self.x[VELOCITY:ATTITUDE].copy()
+            turned = _correct(self.x, self.P, r, HP, W, self.rotations, vectors)
             self.record.add_update(W, r, H, HP, N, groups, vectors)
+            if not relative and abs(turned) > _NOTABLE_TURN:
+                self._turn_errors(turned, before)
         return accepted
+
+    def _turn_errors(self, angle: float, before: Array) -> None:
+        """Turn the errors with a fix's correction, so that what is known in the body's axes stays known.
+
+        That is the tilt against the accelerometers' biases, and the body's velocity, dv + v x phi. Otherwise
+        the wheels, which know only the latter, would seem to tell the heading.
+        """
+        T, none = from_rpy(0.0, 0.0, angle), (np.zeros((3, 1)), np.zeros(1, int))
+        F, v = np.zeros((3, len(self.x))), self.x[VELOCITY:ATTITUDE]
+        F[:, VELOCITY:ATTITUDE], F[:, ATTITUDE : ATTITUDE + 3] = T, T @ skew(v) - skew(v) @ T
+        if np.linalg.norm(v - before) < 0.5 * np.linalg.norm(v):  # else the velocity was not known at all
+            F[:, ATTITUDE + 2] = (T @ skew(before) - skew(v))[:, 2]
+        self.predict(VELOCITY, F, *none)
+        for first in self.rotations.tolist():
+            self.predict(first, T @ np.eye(3, len(self.x), first), *none)
 
     def sigma(self, first: int, count: int = 1) -> Array:
         return np.sqrt(self.P.diagonal()[first : first + count])

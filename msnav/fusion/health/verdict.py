@@ -47,8 +47,9 @@ class Findings:
         spans.sort(key=lambda span: LEVELS.index(span.level))
         return {span.subject: span.reason for span in spans} | ({"verdict": spans[-1].level} if spans else {})
 
-    def verdict(self) -> dict[str, Any]:
-        """As metrics.json has it."""
+    def verdict(self, *more: Span) -> dict[str, Any]:
+        """As metrics.json has it. ``more`` is what holds only for the run so far."""
+        found = sorted((*self._spans, *more), key=lambda span: span.first)
         spans = [
             {
                 "from_unix_s": span.first / SECOND,
@@ -57,9 +58,9 @@ class Findings:
                 "subject": span.subject,
                 "reason": span.reason,
             }
-            for span in sorted(self._spans, key=lambda span: span.first)
+            for span in found
         ]
         return {
-            "level": max((s.level for s in self._spans), key=LEVELS.index, default="good"),
+            "level": max((s.level for s in found), key=LEVELS.index, default="good"),
             "spans": spans,
         }

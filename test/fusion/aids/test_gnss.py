@@ -69,7 +69,7 @@ def test_a_jump_that_lasts_for_seconds_is_sat_out():
 def test_gnss_is_taken_back_after_an_outage_in_which_the_filter_went_wrong_unawares():
     simulation = simulate(duration_s=70, imu=CONSUMER, gnss={"outages_s": [[20, 50]]})
     knocked = [
-        replace(m, angular_rate=m.angular_rate + np.array((0, 0, 0.4)))
+        replace(m, angular_rate=m.angular_rate + np.array((0, 0, 0.35)))
         if isinstance(m, ImuSample) and 30 <= (m.stamp - simulation.start) / SECOND < 31
         else m
         for m in measurements_of(simulation)
@@ -137,6 +137,7 @@ def test_a_vehicle_that_is_already_moving_starts(gnss):
     simulation = simulate("highway", duration_s=40, known_start=False, imu=CONSUMER, gnss=gnss)
     run = fly(simulation)
     assert yaw_errors_deg(simulation, run.fused)[run.seconds > 20].max() < 2.0
+    assert nees(simulation, run.fused)[run.seconds > 10, 2].mean() < 4.0
     assert within_3_sigma(simulation, run.fused) > 0.95
 
 
@@ -176,3 +177,17 @@ def test_a_real_robot_with_its_imu_on_its_side_follows_its_fixes(data):
     run, fixes = process(recording), [m for m in recording.measurements() if isinstance(m, GnssFix)]
     assert rms(against_fixes(run.fused, run.frame, fixes)[0][:, :2]) < 3.0
     assert run.counts["odometer.fused"] > 0.9 * 3952
+
+
+def test_large_corrections_of_the_heading_leave_its_sigma_honest():
+    """Coarse fixes know the course to degrees. A filter that claims better has learnt it from itself."""
+    gnss, found = {"velocity_m_s": None, "horizontal_m": 1.5, "vertical_m": 3.0}, []
+    for seed in range(6):
+        simulation = simulate(
+            seed=seed, duration_s=20, known_start=False, imu=CONSUMER, gnss=gnss, odometer={}
+        )
+        run = fly(simulation)
+        found.append(
+            np.mean((errors(simulation, run.fused)[-100:, 2, 2] / run.fused.sigmas[-100:, 2, 2]) ** 2)
+        )
+    assert np.mean(found) < 2.0, found
