@@ -20,7 +20,7 @@ from msnav.fusion.aids.standstill import TICK
 from msnav.fusion.aids.vehicle import mean_speed
 from msnav.fusion.filter import layout
 from msnav.fusion.filter.inertial import Start
-from msnav.fusion.filter.smoother import Smoother
+from msnav.fusion.filter.smoother import RtsSmoother
 from msnav.fusion.hypothesis import FilterSettings, Hypothesis
 from msnav.geometry.arrays import Array
 from msnav.geometry.pose import Pose
@@ -71,7 +71,7 @@ class Opening:
             else:
                 backward.ins.estimate()
         J = _position_jacobian(x)
-        estimates = [_unmirrored(e, end, J @ P @ J.T) for e in Smoother(backward.ins.kalman).estimates()]
+        estimates = [_unmirrored(e, end, J @ P @ J.T) for e in RtsSmoother(backward.ins.kalman).estimates()]
         return History.of(estimates) if estimates else None
 
     def _mirrored(self, forward: Hypothesis, x: Array, P: Array) -> Hypothesis:

@@ -26,7 +26,7 @@ from msnav.fusion.aids.standstill import TICK
 from msnav.fusion.backward import Opening
 from msnav.fusion.cascade import Cascade
 from msnav.fusion.filter.inertial import Start
-from msnav.fusion.filter.smoother import Smoother, history_of
+from msnav.fusion.filter.smoother import RtsSmoother, history_of
 from msnav.fusion.health.monitor import HISTORY
 from msnav.fusion.health.verdict import Findings, Span
 from msnav.fusion.hypothesis import FilterSettings
@@ -116,7 +116,7 @@ class Navigator:
         if self._settle_by and self._opening and self._opening.end is None:
             self._settle(self._cascade, self._opening)
         best = self._cascade.final.best
-        smoother = Smoother(best.ins.kalman)
+        smoother = RtsSmoother(best.ins.kalman)
         rest = history_of(smoother.estimates())
         opening = (
             self._opening.smoothed(best, *smoother.settled) if self._opening and smoother.settled else None

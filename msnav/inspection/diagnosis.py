@@ -18,11 +18,11 @@ from msnav.formats.topics import named_sensors, sensor_list
 from msnav.inspection import unused
 from msnav.inspection.checks import clocks, gnss_velocity, imu_signs, lever_arm, mounting, vehicle, wheels
 from msnav.inspection.checks.outcome import Outcome, advice, as_text
-from msnav.inspection.sample import Sample, take_sample
+from msnav.inspection.sample import Excerpt, take_sample
 
 log = logging.getLogger("msnav.input")
 
-Check = Callable[[Recording, Sample], Outcome | None]
+Check = Callable[[Recording, Excerpt], Outcome | None]
 
 # Each relies on those before it.
 _CHECKS: tuple[Check, ...] = (
@@ -68,7 +68,7 @@ def as_layer(remedy: dict[str, Any]) -> Layer:
     return reduce(merge, (nested(key, value) for key, value in remedy.items()), {})
 
 
-def _mend(found: Diagnosis, sample: Sample, check: Check, reopen: Opener) -> Sample:
+def _mend(found: Diagnosis, sample: Excerpt, check: Check, reopen: Opener) -> Excerpt:
     """Run one test, and keep its remedies if the recording no longer fails it once they are applied."""
     recording, mended, layer = found.recording, sample, found.layer
     tried: list[Outcome] = []

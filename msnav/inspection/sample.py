@@ -34,7 +34,7 @@ _LEAST_STEP = 0.18 * SECOND  # of those, messages that come faster are skipped u
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class SensorSeries:
     """Values (n, k) at increasing times (n,), in seconds from the sample's middle."""
 
     times: Array
@@ -62,9 +62,9 @@ class Series:
         return means
 
     @cached_property
-    def _integral(self) -> Series:
+    def _integral(self) -> SensorSeries:
         areas = 0.5 * (self.values[1:] + self.values[:-1]) * np.diff(self.times)[:, None]
-        return Series(self.times, np.cumsum(np.insert(areas, 0, 0.0, axis=0), axis=0))
+        return SensorSeries(self.times, np.cumsum(np.insert(areas, 0, 0.0, axis=0), axis=0))
 
     @cached_property
     def _gap_counts(self) -> Array:
@@ -76,37 +76,37 @@ class Series:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class Excerpt:
     middle: int  # the stamp of time zero
-    rates: Series  # (n, 3) in the body's axes
-    forces: Series
-    fixes: Series  # (n, 3) east, north and up of the first fix
+    rates: SensorSeries  # (n, 3) in the body's axes
+    forces: SensorSeries
+    fixes: SensorSeries  # (n, 3) east, north and up of the first fix
     fix_sigma: float  # the usual horizontal sigma that they state
     frame: LocalFrame | None
-    velocities: Series  # (n, 3) of the GNSS; zero stands in for an up that is not measured
-    wheels: Series  # (n, 2) forward and leftward speed
-    wheels_by_pose: Series  # the same, from the poses in the wheels' messages
-    wheel_yaw_rates: Series  # (n, 1)
+    velocities: SensorSeries  # (n, 3) of the GNSS; zero stands in for an up that is not measured
+    wheels: SensorSeries  # (n, 2) forward and leftward speed
+    wheels_by_pose: SensorSeries  # the same, from the poses in the wheels' messages
+    wheel_yaw_rates: SensorSeries  # (n, 1)
 
 
-class _Row(NamedTuple):
+class _SampleRow(NamedTuple):
     series: str
     stamp: int
     values: tuple[float, ...]
 
 
-def _row(item: Measurement | None) -> _Row | None:
+def _row(item: Measurement | None) -> _SampleRow | None:
     if isinstance(item, GnssFix) and not item.antenna:
         variance = 0.0 if item.covariance is None else 0.5 * np.trace(item.covariance[:2, :2])
-        return _Row("fixes", item.stamp, (item.latitude, item.longitude, item.height, variance))
+        return _SampleRow("fixes", item.stamp, (item.latitude, item.longitude, item.height, variance))
     if isinstance(item, GnssVelocity):
-        return _Row("velocities", item.stamp, tuple(item.velocity))
+        return _SampleRow("velocities", item.stamp, tuple(item.velocity))
     if isinstance(item, WheelSpeed):
-        return _Row("wheels", item.stamp, (item.speed, item.sideways or 0.0))
+        return _SampleRow("wheels", item.stamp, (item.speed, item.sideways or 0.0))
     return None
 
 
-def _from_bag(source: BagSource) -> Iterator[ImuSample | _Row]:
+def _from_bag(source: BagSource) -> Iterator[ImuSample | _SampleRow]:
     """In one pass, because a bag's other topics may be large."""
     bag, drops = source.bag, DropLog(quiet=True)
     decoder = Decoder(source.settings, drops)
@@ -125,24 +125,24 @@ def _from_bag(source: BagSource) -> Iterator[ImuSample | _Row]:
             if found := item if isinstance(item, ImuSample) else _row(item):
                 yield found
             if isinstance(item, WheelSpeed):
-                yield _Row("wheel_yaw_rates", item.stamp, (inner(message.twist, "twist")[0].angular.z,))
+                yield _SampleRow("wheel_yaw_rates", item.stamp, (inner(message.twist, "twist")[0].angular.z,))
                 if hasattr(message, "pose") and (row := _row(by_pose.wheel_speed(message))):
                     yield row._replace(series="wheels_by_pose")
 
 
-def _read(recording: Recording) -> Iterator[ImuSample | _Row]:
+def _read(recording: Recording) -> Iterator[ImuSample | _SampleRow]:
     source, light = recording.source, ("imu", "gnss", "odometer")
     streams: list[Any] = [stream.read() for sensor, stream in recording.files.items() if sensor in light]
     streams += [_from_bag(source)] if isinstance(source, BagSource) else map(source.excerpt, light)
     for item in merged(streams):
-        if found := item if isinstance(item, ImuSample | _Row) else _row(item):
+        if found := item if isinstance(item, ImuSample | _SampleRow) else _row(item):
             yield found
 
 
 class _Block:
     def __init__(self) -> None:
         self.imu: list[ImuSample] = []
-        self.rows: list[_Row] = []
+        self.rows: list[_SampleRow] = []
 
     @cached_property
     def readings(self) -> tuple[Array, Array]:
@@ -161,7 +161,7 @@ class _Block:
 def _blocks(recording: Recording) -> Iterator[_Block]:
     block = _Block()
     for item in _read(recording):
-        if isinstance(item, _Row):
+        if isinstance(item, _SampleRow):
             block.rows.append(item)
             continue
         if block.imu and item.stamp - block.imu[0].stamp >= _BLOCK:
@@ -184,19 +184,19 @@ def _liveliest(recording: Recording) -> list[_Block]:
     return best
 
 
-def _series(stamps: Array, values: Array, middle: int) -> Series:
+def _series(stamps: Array, values: Array, middle: int) -> SensorSeries:
     times, order = np.unique((stamps - middle) / SECOND, return_index=True)
     near = np.abs(times) < _FARTHEST_S
-    return Series(times[near], np.nan_to_num(values[order[near]], posinf=0.0, neginf=0.0))
+    return SensorSeries(times[near], np.nan_to_num(values[order[near]], posinf=0.0, neginf=0.0))
 
 
-def take_sample(recording: Recording) -> Sample:
+def take_sample(recording: Recording) -> Excerpt:
     """Of a recording with an IMU."""
     blocks = _liveliest(recording)
     stamps, readings = (np.concatenate(parts) for parts in zip(*(b.readings for b in blocks), strict=True))
     middle = int(np.sort(stamps)[len(stamps) // 2])
 
-    def gathered(name: str, width: int) -> Series:
+    def gathered(name: str, width: int) -> SensorSeries:
         rows = [row for block in blocks for row in block.rows if row.series == name]
         values = np.array([row.values for row in rows]).reshape(-1, width)
         return _series(np.array([row.stamp for row in rows], np.int64), values, middle)
@@ -209,4 +209,4 @@ def take_sample(recording: Recording) -> Sample:
     rates, forces = (_series(stamps, part, middle) for part in np.hsplit(readings, 2))
     widths = {"velocities": 3, "wheels": 2, "wheels_by_pose": 2, "wheel_yaw_rates": 1}
     others = {name: gathered(name, width) for name, width in widths.items()}
-    return Sample(middle, rates, forces, Series(fixes.times, places), sigma, frame, **others)
+    return Excerpt(middle, rates, forces, SensorSeries(fixes.times, places), sigma, frame, **others)

@@ -39,7 +39,7 @@ class GnssLog(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Fixes:
+class FixColumns:
     """A row for each fix. What a file does not give is NaN."""
 
     places: Array  # (n, 3) latitude and longitude in degrees, and height
@@ -47,7 +47,7 @@ class Fixes:
     velocities: Array  # (n, 3) east, north and up
     velocity_sigmas: Array  # (n,)
 
-    def above_ellipsoid(self, path: Path, drops: DropLog, surface: Surface, separations: Array) -> Fixes:
+    def above_ellipsoid(self, path: Path, drops: DropLog, surface: Surface, separations: Array) -> FixColumns:
         places, sigmas = self.places.copy(), self.sigmas.copy()
         if np.isnan(places[:, 2]).all():
             places[:, 2], sigmas[:, 2] = 0.0, _NO_HEIGHT_SIGMA_M

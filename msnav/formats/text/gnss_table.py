@@ -14,7 +14,7 @@ from msnav.errors import InputError, quoted
 from msnav.formats.drop_log import DropLog
 from msnav.formats.text import heights, times
 from msnav.formats.text.columns import ARDUPILOT, PX4, Column, Header, Surface
-from msnav.formats.text.fixes import Fixes, GnssLog, SharedClock
+from msnav.formats.text.fixes import FixColumns, GnssLog, SharedClock
 from msnav.formats.text.pos import roll_over_shift
 from msnav.formats.text.row_clocks import Cells, RowClock
 from msnav.formats.text.series import ByHand, Series
@@ -254,7 +254,7 @@ def read_gnss_table(path: Path, drops: DropLog, near: int | None, by_hand: ByHan
     clock = _dated_clock(clocks, table.example(reader.place))
     read = reader.read(clock)
     with np.errstate(all="ignore"):  # rows that overflow are rejected later
-        fixes = Fixes(
+        fixes = FixColumns(
             reader.places(), reader.sigmas(), reader.velocities(), reader.scaled("sigma_speed", SPEEDS_M_S)
         )
         fixes = fixes.above_ellipsoid(path, drops, reader.surface, reader.scaled("separation", _LENGTHS_M))

@@ -13,7 +13,7 @@ from msnav.errors import InputError
 from msnav.formats.drop_log import DropLog
 from msnav.formats.text import times
 from msnav.formats.text.files import open_text
-from msnav.formats.text.fixes import Fixes, GnssLog
+from msnav.formats.text.fixes import FixColumns, GnssLog
 from msnav.formats.text.pos import roll_over_shift
 from msnav.formats.text.table import parse_number
 
@@ -82,7 +82,7 @@ def read_gpx(path: Path, drops: DropLog, near: int | None, sigma_m: float) -> Gn
     if not any(stamps):
         raise InputError(f"{path} has no track point with a time. Export the recorded track, not a route.")
     values, nothing = np.array(rows), np.full((len(rows), 3), np.nan)
-    fixes = Fixes(values[:, :3], nothing, nothing, nothing[:, 0]).above_ellipsoid(
+    fixes = FixColumns(values[:, :3], nothing, nothing, nothing[:, 0]).above_ellipsoid(
         path, drops, "geoid", values[:, 3]
     )
     kept = fixes.usable(path, drops, values[:, 4] > 0)

@@ -38,7 +38,7 @@ class _Jump(NamedTuple):
     variances: Array  # (9,) of that size
 
 
-class Smoother:
+class RtsSmoother:
     """Goes back from the filter's last output to its first, or to the one that was noted as settled."""
 
     def __init__(self, kalman: KalmanFilter) -> None:

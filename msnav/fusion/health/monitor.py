@@ -17,7 +17,7 @@ from msnav.core.imu_buffer import ImuBuffer
 from msnav.core.measurements import MapMatch, OdometryUpdate, WheelSpeed
 from msnav.fusion.aids.gnss import OUTAGE
 from msnav.fusion.aids.gnss_epochs import GnssEpoch, Position
-from msnav.fusion.health.residuals import Residuals
+from msnav.fusion.health.residuals import ResidualTests
 from msnav.fusion.health.verdict import Findings
 from msnav.fusion.stage import Stage
 from msnav.geometry.timescales import SECOND
@@ -40,7 +40,7 @@ _MISFITS = {
 
 
 @dataclass(slots=True)
-class _Step:
+class _Call:
     """One call to the stage."""
 
     kind: str  # "predict", "tick", "estimate", "settled", or the name of the sensor whose measurement it is
@@ -53,7 +53,7 @@ class _Step:
 class _Stretch:
     before: Stage
     first: int
-    steps: list[_Step] = field(default_factory=list)
+    steps: list[_Call] = field(default_factory=list)
 
 
 class Monitor:
@@ -61,7 +61,7 @@ class Monitor:
         """It ``may_replay`` only where all that the stage is fed goes through this object."""
         self.stage, self.left_out = stage, ""
         self._findings, self._may_replay = findings, may_replay
-        self._residuals = Residuals()
+        self._residuals = ResidualTests()
         self._stretches: deque[_Stretch] = deque(maxlen=COPIES)
         self._heard: dict[str, int] = {}
         self._losses: deque[int] = deque(maxlen=LOST_AGAIN[0])
@@ -70,12 +70,12 @@ class Monitor:
         self._fix_miss, self._fix_stamp = np.zeros(3), 0
 
     def predict(self, imu: ImuBuffer, stamp: int) -> None:
-        self._keep(_Step("predict", stamp))
+        self._keep(_Call("predict", stamp))
         self.stage.predict(imu, stamp)
 
     def fuse(self, sensor: str, measurement: OdometryUpdate | GnssEpoch | MapMatch) -> bool | None:
         """False also for a sensor that is left out."""
-        self._keep(_Step(sensor, measurement=measurement))
+        self._keep(_Call(sensor, measurement=measurement))
         if isinstance(measurement, Position):
             if measurement.stamp - self._fix_stamp > OUTAGE and self._fix_stamp:
                 self._outage_ended = measurement.stamp
@@ -85,7 +85,7 @@ class Monitor:
         return self._heard_from(sensor, _fuse(self.stage, sensor, measurement, self.left_out))
 
     def tick(self, imu: ImuBuffer, wheel: WheelSpeed | None) -> bool | None:
-        self._keep(_Step("tick", wheel=wheel))
+        self._keep(_Call("tick", wheel=wheel))
         fused = self.stage.tick(imu, None if self.left_out == "odometer" else wheel)
         if wheel:
             fused = self._heard_from("odometer", False if self.left_out == "odometer" else fused)
@@ -94,7 +94,7 @@ class Monitor:
 
     def estimate(self) -> Estimate:
         """While the fixes are left out, three sigmas still reach them, in case they are right."""
-        self._keep(_Step("estimate"))
+        self._keep(_Call("estimate"))
         estimate = self.stage.estimate()
         if self.left_out != "gnss":
             return estimate
@@ -103,10 +103,10 @@ class Monitor:
         return replace(estimate, covariance=covariance)
 
     def note_settled(self) -> None:
-        self._keep(_Step("settled"))
+        self._keep(_Call("settled"))
         self.stage.note_settled()
 
-    def _keep(self, step: _Step) -> None:
+    def _keep(self, step: _Call) -> None:
         if self._stretches:
             self._stretches[-1].steps.append(step)
 
@@ -180,7 +180,7 @@ class Monitor:
             self._adopt(stage or self.stage)
 
     def _adopt(self, stage: Stage) -> None:
-        self.stage, self._residuals, self._wait = stage, Residuals(), TRIAL_EVERY
+        self.stage, self._residuals, self._wait = stage, ResidualTests(), TRIAL_EVERY
         self._fix_miss = np.zeros(3)
         self._stretches.clear()
         self._losses.clear()
@@ -191,7 +191,7 @@ class Monitor:
             return None
         stage, residuals, fates = (
             copy.deepcopy(self._stretches[0].before),
-            Residuals(),
+            ResidualTests(),
             Counter[tuple[str, bool]](),
         )
         for step in (step for stretch in self._stretches for step in stretch.steps):

@@ -17,7 +17,7 @@ MOST_FACTOR = 50.0  # on a stated variance: seven times the sigma
 MOST_FACTOR_UNSTATED = 2000.0  # an odometry's noise starts from a guess
 
 
-class _Window:
+class _RejectionWindow:
     def __init__(self, length: int, share: float, fewest: int) -> None:
         self._length, self._share, self._fewest = length, share, fewest
         self._stamps: deque[int] = deque()
@@ -35,13 +35,13 @@ class _Window:
         return len(self._rejected) >= max(self._fewest, self._share * len(self._stamps))
 
 
-class Residuals:
+class ResidualTests:
     def __init__(self) -> None:
-        self._windows: dict[str, tuple[_Window, _Window]] = {}
+        self._windows: dict[str, tuple[_RejectionWindow, _RejectionWindow]] = {}
 
     def add(self, sensor: str, stamp: int, fused: bool) -> None:
         if sensor not in self._windows:
-            self._windows[sensor] = _Window(*SHORT), _Window(*LONG)
+            self._windows[sensor] = _RejectionWindow(*SHORT), _RejectionWindow(*LONG)
         for window in self._windows[sensor]:
             window.add(stamp, fused)
 

@@ -13,7 +13,7 @@ import numpy as np
 from msnav.geometry.arrays import Array
 from msnav.geometry.wgs84 import STANDARD_GRAVITY
 from msnav.inspection.checks.strapdown import Strapdown, polynomials, windows
-from msnav.inspection.sample import Series
+from msnav.inspection.sample import SensorSeries
 
 _LEAST_WINDOWS = 4
 _MOST_WINDOWS = 16
@@ -70,7 +70,7 @@ def _power(values: Array) -> Array:
 class Acceleration:
     """Any platform: the changes of its acceleration shape the fixes' track as they shape the IMU's."""
 
-    def __init__(self, imu: Strapdown, fixes: Series, length: float) -> None:
+    def __init__(self, imu: Strapdown, fixes: SensorSeries, length: float) -> None:
         index = windows(fixes.times, length, 8, overlap=3)
         index = index[:, :: max(index.shape[1] // 16, 1)]
         times, places = fixes.times[index], fixes.values[index]
@@ -90,13 +90,13 @@ class Acceleration:
         return _combined(residual, signal[:, 0], self._imu.covers(times[..., 0], times[..., -1]))
 
 
-class Course:
+class GroundCourse:
     """A platform that moves along one axis: its course turns as the gyro does.
 
     One that ``reverses`` may move either way, but then a right angle to the left looks like one to the right.
     """
 
-    def __init__(self, imu: Strapdown, fixes: Series, step: float, reverses: bool) -> None:
+    def __init__(self, imu: Strapdown, fixes: SensorSeries, step: float, reverses: bool) -> None:
         self._reverses = reverses
         marks = np.unique(fixes.times // step, return_index=True)[1]
         index = marks[windows(fixes.times[marks], 8 * step, 8, overlap=4)]
@@ -142,12 +142,12 @@ def readings_of(imu: Strapdown, gyros: Array) -> Readings:
     return Readings(imu.track(imu.attitudes(gyros)), imu.integral(np.exp(0.5j * (yaws[1:] + yaws[:-1]))))
 
 
-def against_fixes(imu: Strapdown, fixes: Series) -> list[Comparison]:
+def against_fixes(imu: Strapdown, fixes: SensorSeries) -> list[Comparison]:
     """Short windows suit precise fixes and lively motion, and long ones the opposite."""
     if len(fixes) < 2:
         return []
     return [
         *(Acceleration(imu, fixes, length) for length in (6.0, 12.0, 24.0)),
-        *(Course(imu, fixes, step, reverses=False) for step in (2.0, 5.0, 12.0)),
-        Course(imu, fixes, 3.0, reverses=True),
+        *(GroundCourse(imu, fixes, step, reverses=False) for step in (2.0, 5.0, 12.0)),
+        GroundCourse(imu, fixes, 3.0, reverses=True),
     ]

@@ -12,7 +12,7 @@ from msnav.inspection.checks.imu_signs import STEP_S
 from msnav.inspection.checks.outcome import Outcome, clock_offset
 from msnav.inspection.checks.strapdown import Strapdown
 from msnav.inspection.checks.wheels import speed_changes, speed_fit
-from msnav.inspection.sample import Sample
+from msnav.inspection.sample import Excerpt
 
 GNSS, WHEELS = "the GNSS's clock", "the wheels' clock"
 
@@ -46,7 +46,7 @@ def offset_outcome(subject: str, recording: Recording, sensor: str, name: str, s
     return Outcome(subject, "mistake", f"{why} the IMU's clock.{cause}", remedy)
 
 
-def _by_yaw_rate(sample: Sample, imu: Strapdown, usual: list[float]) -> float | None:
+def _by_yaw_rate(sample: Excerpt, imu: Strapdown, usual: list[float]) -> float | None:
     """Its scale is fitted, because skid steering and a wrong track width change it."""
     if not len(sample.wheel_yaw_rates):
         return None
@@ -66,14 +66,14 @@ def _by_yaw_rate(sample: Sample, imu: Strapdown, usual: list[float]) -> float | 
     return clock_offset(misfits, _LEAST_WHEEL_OFFSET_S, usual) if len(edges) > 10 else None
 
 
-def _wheel_offset(sample: Sample, imu: Strapdown, recording: Recording) -> float | None:
+def _wheel_offset(sample: Excerpt, imu: Strapdown, recording: Recording) -> float | None:
     usual = [*leaps(recording)]
     if (shift := _by_yaw_rate(sample, imu, usual)) is not None or not len(sample.wheels):
         return shift
     return clock_offset(lambda s: speed_fit(*speed_changes(sample, imu, s))[1], _LEAST_WHEEL_OFFSET_S, usual)
 
 
-def check_gnss(recording: Recording, sample: Sample) -> Outcome | None:
+def check_gnss(recording: Recording, sample: Excerpt) -> Outcome | None:
     if not len(sample.fixes):
         return None
     imu = Strapdown.of(sample, STEP_S)
@@ -94,7 +94,7 @@ def check_gnss(recording: Recording, sample: Sample) -> Outcome | None:
     return offset_outcome(GNSS, recording, "imu" if odd else "gnss", "the fixes", shift)
 
 
-def check_wheels(recording: Recording, sample: Sample) -> Outcome | None:
+def check_wheels(recording: Recording, sample: Excerpt) -> Outcome | None:
     if not len(sample.wheels):
         return None
     shift = _wheel_offset(sample, Strapdown.of(sample, STEP_S), recording)

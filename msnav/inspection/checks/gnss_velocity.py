@@ -9,8 +9,8 @@ from msnav.formats.recording import Recording
 from msnav.formats.topics import topic_name
 from msnav.geometry.arrays import Array
 from msnav.inspection.checks.outcome import DECISIVE, GOOD, Outcome, beats, speed_unit
-from msnav.inspection.checks.travel import NO_TRAVEL, Travel, misfit, surely_travels, travel_of
-from msnav.inspection.sample import Sample
+from msnav.inspection.checks.travel import NO_TRAVEL, TravelFit, misfit, surely_travels, travel_of
+from msnav.inspection.sample import Excerpt
 
 SUBJECT = "the GNSS velocity's axes and unit"
 
@@ -24,7 +24,7 @@ def _level(velocities: Array) -> Array:
     return velocities[..., 0] + 1j * velocities[..., 1]
 
 
-def _vertical_sign(travel: Travel, up: Array) -> int:
+def _vertical_sign(travel: TravelFit, up: Array) -> int:
     """Whether these values go with the fixes' climb (1), against it (-1), or neither (0)."""
     climb = travel.velocity[:, 2]
     if np.sqrt(np.mean(up**2)) < _CLIMB_M_S or not climb.any():
@@ -33,7 +33,7 @@ def _vertical_sign(travel: Travel, up: Array) -> int:
     return 1 if beats(same, opposite) else -1 if beats(opposite, same) else 0
 
 
-def _unmendable(sample: Sample, travel: Travel, stated: Array, given: float) -> str | None:
+def _unmendable(sample: Excerpt, travel: TravelFit, stated: Array, given: float) -> str | None:
     """What the velocity is, if its size is right and no choice of level axes gives its direction."""
     assert sample.frame
     if not sample.velocities.values.any():
@@ -47,7 +47,7 @@ def _unmendable(sample: Sample, travel: Travel, stated: Array, given: float) -> 
     return None
 
 
-def check(recording: Recording, sample: Sample) -> Outcome | None:
+def check(recording: Recording, sample: Excerpt) -> Outcome | None:
     if not len(sample.velocities):
         return None
     if not (travel := travel_of(sample, sample.velocities)):

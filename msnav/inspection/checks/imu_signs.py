@@ -19,7 +19,7 @@ from msnav.geometry.arrays import Array
 from msnav.inspection.checks.agreement import Gravity, against_fixes, readings_of
 from msnav.inspection.checks.outcome import ALIKE, DECISIVE, GOOD, NOTICEABLE, Outcome, beats
 from msnav.inspection.checks.strapdown import Strapdown
-from msnav.inspection.sample import Sample
+from msnav.inspection.sample import Excerpt
 
 SUBJECT = "the signs of the gyro's and the accelerometer's axes"
 STEP_S = 0.1
@@ -99,7 +99,7 @@ def _no_mistake(misfits: Array) -> Outcome:
     return Outcome(SUBJECT, "untested", f"the motion does not show {' or '.join(unseen)}")
 
 
-def _against_wheels(sample: Sample, imu: Strapdown, misfits: Array) -> Outcome | None:
+def _against_wheels(sample: Excerpt, imu: Strapdown, misfits: Array) -> Outcome | None:
     """Where no fixes settle it, a yaw rate that opposes the wheels' leaves a doubt which of them is wrong."""
     starts = imu.times[: -1 : round(2 / imu.step)]
     stated, own = (series.mean(starts, starts + 2) for series in (sample.wheel_yaw_rates, sample.rates))
@@ -116,7 +116,7 @@ def _against_wheels(sample: Sample, imu: Strapdown, misfits: Array) -> Outcome |
     return Outcome(SUBJECT, "mistake", f"{why} {advice}")
 
 
-def check(recording: Recording, sample: Sample) -> Outcome:
+def check(recording: Recording, sample: Excerpt) -> Outcome:
     imu = Strapdown.of(sample, STEP_S)
     readings = readings_of(imu, np.array([*SIGNED, *(np.eye(3) * factor for factor in _UNITS.values())]))
     comparisons = [Gravity(imu, 4.0), *against_fixes(imu, sample.fixes)]

@@ -18,7 +18,7 @@ from msnav.geometry.arrays import Array
 from msnav.geometry.wgs84 import STANDARD_GRAVITY
 from msnav.inspection.checks.outcome import Outcome
 from msnav.inspection.checks.strapdown import Strapdown, best_rotation, between, polynomials, windows
-from msnav.inspection.sample import Sample
+from msnav.inspection.sample import Excerpt
 
 SUBJECT = "the GNSS lever arm"
 
@@ -34,7 +34,7 @@ _LEAST_ERROR_M, _SIGMAS = 0.3, 6.0
 
 
 class _Windows:
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: Excerpt) -> None:
         imu, fixes = Strapdown.of(sample, _STEP_S), sample.fixes
         index = windows(fixes.times, _WINDOW_S, 8)
         index = index[imu.covers(fixes.times[index[:, 0]], fixes.times[index[:, -1]])]
@@ -90,7 +90,7 @@ def _mistake(arm: Array, cause: str) -> Outcome:
     return Outcome(SUBJECT, "mistake", why, {"gnss.lever_arm_m": values})
 
 
-def check(recording: Recording, sample: Sample) -> Outcome | None:
+def check(recording: Recording, sample: Excerpt) -> Outcome | None:
     if not len(sample.fixes):
         return None
     if sample.fix_sigma > _PRECISE_M:

@@ -33,7 +33,7 @@ from msnav.inspection.checks import imu_signs
 from msnav.inspection.checks.clocks import leaps, offset_outcome
 from msnav.inspection.checks.outcome import ALIKE, DECISIVE, GOOD, Outcome, advice, beats, clock_offset
 from msnav.inspection.checks.strapdown import Strapdown, best_rotation, polynomials, windows
-from msnav.inspection.sample import Sample
+from msnav.inspection.sample import Excerpt
 
 _NAMES = {"lidar": "the LiDAR", "stereo": "the camera"}
 _CALIBRATE = "`msnav calibrate` finds the mounting precisely."
@@ -189,7 +189,7 @@ def _other_mounting(
     return None, math.inf
 
 
-def check(recording: Recording, sample: Sample, sensor: Source) -> Outcome | None:
+def check(recording: Recording, sample: Excerpt, sensor: Source) -> Outcome | None:
     if sensor not in recording.sensors:
         return None
     subject, imu = f"{_NAMES[sensor]}'s mounting and clock", Strapdown.of(sample, _STEP_S)

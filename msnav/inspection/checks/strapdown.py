@@ -14,7 +14,7 @@ import numpy as np
 
 from msnav.geometry import so3
 from msnav.geometry.arrays import Array
-from msnav.inspection.sample import Sample
+from msnav.inspection.sample import Excerpt
 
 _LARGEST_BIAS = math.radians(2.0)
 
@@ -49,7 +49,7 @@ class Strapdown:
     gaps: Array  # (n + 1,) how many steps before each time had no samples
 
     @staticmethod
-    def of(sample: Sample, step: float) -> Strapdown:
+    def of(sample: Excerpt, step: float) -> Strapdown:
         times = np.arange(sample.rates.times[0], sample.rates.times[-1], step)
         rates, forces = (series.mean(times[:-1], times[1:]) for series in (sample.rates, sample.forces))
         lost = np.isnan(rates[:, 0])

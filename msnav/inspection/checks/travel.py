@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msnav.geometry.arrays import Array
-from msnav.inspection.sample import Sample, Series
+from msnav.inspection.sample import Excerpt, SensorSeries
 
 NO_TRAVEL = "the fixes show too little travel"
 
@@ -20,7 +20,7 @@ _KEPT = 0.85  # the share of steps that count in a misfit, so that a jump or a s
 
 
 @dataclass(frozen=True, eq=False)
-class Travel:
+class TravelFit:
     starts: Array
     ends: Array
     velocity: Array  # (n, 3) east, north and up
@@ -31,7 +31,7 @@ class Travel:
         return self.velocity[:, 0] + 1j * self.velocity[:, 1]
 
 
-def travel_of(sample: Sample, other: Series) -> Travel | None:
+def travel_of(sample: Excerpt, other: SensorSeries) -> TravelFit | None:
     """The steps in which the platform clearly moves, and which the other series covers."""
     times, found = sample.fixes.times, None
     for length in _STEPS_S:
@@ -40,13 +40,13 @@ def travel_of(sample: Sample, other: Series) -> Travel | None:
         moved = np.diff(sample.fixes.values[marks], axis=0)
         clear = np.hypot(*moved[:, :2].T) > max(_CLEAR * sample.fix_sigma, _LEAST_M)
         clear &= (ends - starts < 2 * length) & np.isfinite(other.mean(starts, ends)[:, 0])
-        steps = Travel(starts[clear], ends[clear], (moved / (ends - starts)[:, None])[clear])
+        steps = TravelFit(starts[clear], ends[clear], (moved / (ends - starts)[:, None])[clear])
         if clear.sum() >= _LEAST_STEPS and (not found or _seconds(steps) > 1.5 * _seconds(found)):
             found = steps
     return found
 
 
-def surely_travels(sample: Sample) -> bool:
+def surely_travels(sample: Excerpt) -> bool:
     """Fixes may also wander round a platform that stands, but not far, and the gyro then shows no turn."""
     starts = np.arange(sample.rates.times[0], sample.rates.times[-1])
     rates = sample.rates.mean(starts, starts + 1)
@@ -56,7 +56,7 @@ def surely_travels(sample: Sample) -> bool:
     return bool(turned > _TURN_RAD or np.ptp(sample.fixes.values[:, :2], axis=0).max() > _FAR_M)
 
 
-def _seconds(travel: Travel) -> float:
+def _seconds(travel: TravelFit) -> float:
     return float(np.sum(travel.ends - travel.starts))
 
 

@@ -12,7 +12,7 @@ from msnav.geometry.pose import Pose
 from msnav.inspection.checks.imu_signs import STEP_S, TURNS
 from msnav.inspection.checks.outcome import GOOD, Outcome
 from msnav.inspection.checks.strapdown import Strapdown
-from msnav.inspection.sample import Sample
+from msnav.inspection.sample import Excerpt
 
 SUBJECT = "the IMU's mounting on the vehicle"
 
@@ -21,7 +21,7 @@ _CORNERING_M_S2, _LEAST_SPANS = 0.4, 8
 _SAME_TURN = math.radians(25.0)
 
 
-def check(recording: Recording, sample: Sample) -> Outcome | None:
+def check(recording: Recording, sample: Excerpt) -> Outcome | None:
     vehicle = recording.settings.vehicle
     if not (vehicle.wheeled and vehicle.body_from_vehicle):
         return None

@@ -10,8 +10,8 @@ from msnav.geometry.arrays import Array
 from msnav.inspection.checks.imu_signs import STEP_S
 from msnav.inspection.checks.outcome import GOOD, Outcome, beats, speed_unit
 from msnav.inspection.checks.strapdown import Strapdown
-from msnav.inspection.checks.travel import NO_TRAVEL, Travel, misfit, surely_travels, travel_of
-from msnav.inspection.sample import Sample, Series
+from msnav.inspection.checks.travel import NO_TRAVEL, TravelFit, misfit, surely_travels, travel_of
+from msnav.inspection.sample import Excerpt, SensorSeries
 
 SUBJECT = "the wheel speed's frame, sign and unit"
 
@@ -22,12 +22,12 @@ _SAME_SCALE = 0.15  # the filter estimates a smaller error
 _SPEED_CHANGE_M_S = 0.6  # from this on, the accelerometer shows a change of speed
 
 
-def _planar(series: Series, starts: Array, ends: Array) -> Array:
+def _planar(series: SensorSeries, starts: Array, ends: Array) -> Array:
     """The mean forward plus i leftward speed over each span."""
     return series.mean(starts, ends) @ np.array((1.0, 1j))
 
 
-def _against_poses(sample: Sample) -> str | None:
+def _against_poses(sample: Excerpt) -> str | None:
     """What is wrong with the twist, if the poses in the same messages show it."""
     starts = np.arange(sample.wheels.times[0], sample.wheels.times[-1])
     twist, posed = (_planar(series, starts, starts + 1) for series in (sample.wheels, sample.wheels_by_pose))
@@ -53,17 +53,17 @@ def _against_poses(sample: Sample) -> str | None:
     return None
 
 
-def _steered(imu: Strapdown, wheels: Series, travel: Travel) -> Array:
+def _steered(imu: Strapdown, wheels: SensorSeries, travel: TravelFit) -> Array:
     """The wheels' mean velocity over each step, turned by the gyro, in axes of unknown heading."""
     yaw = imu.integral(imu.rates @ imu.up)
     turned = (wheels.values @ np.array((1.0, 1j))) * np.exp(1j * imu.at(yaw, wheels.times))
     return _planar(
-        Series(wheels.times, np.column_stack((turned.real, turned.imag))), travel.starts, travel.ends
+        SensorSeries(wheels.times, np.column_stack((turned.real, turned.imag))), travel.starts, travel.ends
     )
 
 
 def _against_fixes(
-    sample: Sample, imu: Strapdown, travel: Travel, scaled: float
+    sample: Excerpt, imu: Strapdown, travel: TravelFit, scaled: float
 ) -> tuple[str, dict[str, object]] | None:
     if not sample.wheels.values.any():
         return ("is zero throughout, while the fixes travel", _WITHOUT) if surely_travels(sample) else None
@@ -91,7 +91,7 @@ def _against_fixes(
     return None
 
 
-def speed_changes(sample: Sample, imu: Strapdown, shifts: Array) -> tuple[Array, Array]:
+def speed_changes(sample: Excerpt, imu: Strapdown, shifts: Array) -> tuple[Array, Array]:
     """Second differences of the speed, 2 s apart, which remove a steady slope and the accelerometer's bias.
 
     They are by the wheels (s, n) and by the accelerometer (s, n, 3), for each shift of the wheels' times, and
@@ -122,7 +122,7 @@ def speed_fit(stated: Array, felt: Array, forward: Array | None = None) -> tuple
     return common / own, np.where(enough & stated.any(axis=1), 1 - common**2 / (own * other), np.inf)
 
 
-def check(recording: Recording, sample: Sample) -> Outcome | None:
+def check(recording: Recording, sample: Excerpt) -> Outcome | None:
     if not len(sample.wheels):
         return None
     settings, imu = recording.settings, Strapdown.of(sample, STEP_S)

@@ -36,7 +36,7 @@ from msnav.mapping.localization.registration import (
 )
 from msnav.mapping.localization.search import OUTDOORS, Finding, level_for, oriented, search
 from msnav.mapping.localization.settings import LocalizationSettings
-from msnav.mapping.localization.track import Track
+from msnav.mapping.localization.track import MapTrack
 
 TRACKED_POINTS = 1000
 MAX_RANGE_M = 70.0
@@ -68,7 +68,7 @@ class Localizer:
         self.prior, self.status = prior, MatchStatus.SEARCHING
         self.hints = Hints(prior.frame, settings.localization, settings.gnss.outages_s)
         self._recent = RecentScans()
-        self._track: Track | None = None
+        self._track: MapTrack | None = None
         self._is_fresh = False  # no scan has matched since the last search found the place
         self._contradictions: int | None = None  # since the odometry broke; None while it is whole
         self._sought: OrientedPoints | None = None
@@ -123,7 +123,7 @@ class Localizer:
                 return f"{name} is in {unit}: the scans fit it at that scale. Scale it to metres."
         return f"The scans fit nowhere in {name}. Check that it is a map of this place, in metres, with z up."
 
-    def _follow(self, track: Track, update: OdometryUpdate, cloud: OrientedPoints) -> MapFit | None:
+    def _follow(self, track: MapTrack, update: OdometryUpdate, cloud: OrientedPoints) -> MapFit | None:
         """Register a scan where the odometry puts it, without the surfaces that could be mistaken there."""
         track.predict(update)
         self.status = MatchStatus.NO_FIT
@@ -158,7 +158,7 @@ class Localizer:
             return int((self._track.doubt_of(cloud.normals) > FACING_COSINE).sum()) >= MIN_WITNESSES
         return True
 
-    def _search(self, scan: ScanSurfaces) -> Track | None:
+    def _search(self, scan: ScanSurfaces) -> MapTrack | None:
         """Where the odometry or a hint says, and after a while everywhere."""
         began, update = time.perf_counter(), scan.update
         cloud, level_from_body = self._recent.levelled(scan.up)
@@ -173,7 +173,7 @@ class Localizer:
         self.counts["map.searches"] += 1
         self.search_seconds += time.perf_counter() - began
         if finding.verdict == "found":
-            return Track(finding.fits[0].pose @ level_from_body, update)
+            return MapTrack(finding.fits[0].pose @ level_from_body, update)
         if self._track is None and self.status != MatchStatus.LOST:
             self._say_why(finding)
         return None

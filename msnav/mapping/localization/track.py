@@ -34,7 +34,7 @@ UNSEEN_SIGMAS = np.repeat((1e3, 10.0), 3)  # what a match says of a direction th
 LEAKS = np.repeat((3e-3, 3e-4), 3)
 
 
-class Track:
+class MapTrack:
     def __init__(self, pose: Pose, update: OdometryUpdate) -> None:
         self.pose, self.covariance = pose, np.diag(FOUND_SIGMAS**2)
         self._update, self._matched_at, self._fixed_at = update, update.stamp, update.stamp

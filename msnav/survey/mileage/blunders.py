@@ -26,7 +26,7 @@ _LEAST_REDUNDANCY = 1e-6
 _LIKELIER, _SURE = 1.5, 9.0
 
 
-class Misfits(NamedTuple):
+class LeftOutMisfits(NamedTuple):
     values: Array  # (n, k) d
     covariance: Array  # (n k, n k) C
     free: Array  # (n k, m) B
@@ -42,7 +42,7 @@ class Verdict:
     rival: int | None = None  # another point that would explain a blunder almost as well
 
 
-def find_blunders(count: int, misfits_of: Callable[[list[int]], Misfits]) -> list[Verdict]:
+def find_blunders(count: int, misfits_of: Callable[[list[int]], LeftOutMisfits]) -> list[Verdict]:
     """Drop the worst point for as long as one can be named. ``misfits_of`` takes the points that are left."""
     kept, verdicts = list(range(count)), dict[int, Verdict]()
     while kept:
@@ -54,7 +54,7 @@ def find_blunders(count: int, misfits_of: Callable[[list[int]], Misfits]) -> lis
     return [verdicts[i] for i in range(count)]
 
 
-def _snoop(misfits: Misfits, numbers: list[int]) -> list[Verdict]:
+def _snoop(misfits: LeftOutMisfits, numbers: list[int]) -> list[Verdict]:
     count, size = misfits.values.shape
     whiten = np.linalg.inv(np.linalg.cholesky(misfits.covariance))
     basis, strengths, _ = np.linalg.svd(whiten @ misfits.free)

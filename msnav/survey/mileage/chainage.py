@@ -17,7 +17,7 @@ from scipy.ndimage import median_filter
 
 from msnav.errors import InputError
 from msnav.geometry.arrays import Array
-from msnav.survey.mileage.blunders import Misfits, Verdict, find_blunders
+from msnav.survey.mileage.blunders import LeftOutMisfits, Verdict, find_blunders
 from msnav.survey.mileage.counting import (
     NOMINAL_TOLERANCE,
     Count,
@@ -138,7 +138,7 @@ def _test_plates(stated: Array, measured: Array, variances: Array) -> list[Verdi
     covariance = np.minimum.outer(variances, variances) + _PLATE_SIGMA_M**2 * np.eye(len(stated))
     free, misfits = np.c_[np.ones(len(stated)), measured], stated[0] - stated[:, None]
     return find_blunders(
-        len(stated), lambda kept: Misfits(misfits[kept], covariance[np.ix_(kept, kept)], free[kept])
+        len(stated), lambda kept: LeftOutMisfits(misfits[kept], covariance[np.ix_(kept, kept)], free[kept])
     )
 
 

@@ -19,7 +19,7 @@ from msnav.geometry.timescales import SECOND
 from msnav.geometry.trajectory import Trajectory
 from msnav.geometry.wgs84 import LocalFrame
 from msnav.ins.settings import ImuSettings
-from msnav.survey.mileage.blunders import Misfits, Verdict, find_blunders
+from msnav.survey.mileage.blunders import LeftOutMisfits, Verdict, find_blunders
 from msnav.survey.mileage.chainage import Chainage
 from msnav.survey.mileage.targets import Target, in_body
 from msnav.survey.mileage.travel import Travel
@@ -81,9 +81,9 @@ def check_control(
         ]
     ).T.reshape(-1, 6)
 
-    def misfits_of(kept: list[int]) -> Misfits:
+    def misfits_of(kept: list[int]) -> LeftOutMisfits:
         rows = (3 * np.array(kept)[:, None] + np.arange(3)).ravel()
-        return Misfits(misfits[kept], covariance[np.ix_(rows, rows)], free[rows])
+        return LeftOutMisfits(misfits[kept], covariance[np.ix_(rows, rows)], free[rows])
 
     levels = frame.from_level(latitude, longitude)
     for i, level, verdict in zip(seen, levels, find_blunders(len(seen), misfits_of), strict=True):

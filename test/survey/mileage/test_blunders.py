@@ -8,7 +8,7 @@ from msnav.geometry.pose import Pose
 from msnav.geometry.trajectory import Trajectory
 from msnav.geometry.wgs84 import LocalFrame
 from msnav.ins.settings import ImuSettings
-from msnav.survey.mileage.blunders import Misfits, find_blunders
+from msnav.survey.mileage.blunders import LeftOutMisfits, find_blunders
 from msnav.survey.mileage.chainage import Plate, find_chainage
 from msnav.survey.mileage.notation import Mileage
 from msnav.survey.mileage.targets import Target
@@ -76,7 +76,9 @@ def test_the_miss_is_that_of_a_fit_without_the_point_and_two_blunders_go_in_turn
     x, y = np.arange(12.0), np.random.default_rng(0).normal(0, 0.01, 12)
     y[[3, 8]] += (5.0, 0.2)
     free = np.c_[np.ones(12), x]
-    verdicts = find_blunders(12, lambda kept: Misfits(y[kept, None], 1e-4 * np.eye(len(kept)), free[kept]))
+    verdicts = find_blunders(
+        12, lambda kept: LeftOutMisfits(y[kept, None], 1e-4 * np.eye(len(kept)), free[kept])
+    )
     assert [i for i, verdict in enumerate(verdicts) if verdict.state != "checked"] == [3, 8]
     others = ~np.isin(x, (3, 8, 5))
     assert verdicts[5].miss[0] == pytest.approx(y[5] - np.polyval(np.polyfit(x[others], y[others], 1), 5))
