@@ -23,6 +23,7 @@ CASES = {
     "inspect": ("--imu {at}/imu.csv --write-config {out}/my.yaml", "my.yaml"),
     "simulate": ("{at}/drive.yaml --out {out}", "bag/msnav.yaml"),
     "calibrate": ("{at}/drive/bag --sensors imu,gnss --out {out}", "config.yaml"),
+    "map": ("{at}/room/bag --out {out}", "map.yaml"),
     "georeference": ("{at}/rail/bag --trajectory {at}/rail/truth.tum --out {out}/my.las", "my.las"),
     "align": (
         "--source {cloud} --reference {cloud} --trajectory {poses} --method rigid --out {out}",
@@ -44,6 +45,7 @@ def inputs(tmp_path_factory):
     (at / "drive.yaml").write_text("{base: suburb, duration_s: 12, lidar: null}")
     Simulation(scenario.load_scenario(str(at / "drive.yaml"))).write(at / "drive")
     Simulation(scenario.load_scenario("railway", duration_s=0.8)).write(at / "rail")
+    Simulation(scenario.load_scenario("room", duration_s=2)).write(at / "room")
     yolo.write_image(at / "images/a.png", np.zeros((64, 64, 3), np.uint8))
     made = write_pass(at / "pass", strew(20, 1, 20))
     return {"at": at, "cloud": made.cloud, "poses": made.trajectory}

@@ -158,12 +158,12 @@ def test_ctrl_c_keeps_what_was_computed_and_marks_it(data, tmp_path):
 import os, signal, msnav.offline as offline
 from msnav.cli.main import main
 process = offline.process
-def interrupted(recording, smooth, progress):
+def interrupted(recording, smooth, progress, **options):
     def report(share):
         if share > 0.3:
             os.kill(os.getpid(), signal.SIGINT)
         progress(share)
-    return process(recording, smooth, report)
+    return process(recording, smooth, report, **options)
 offline.process = interrupted
 main()
 """

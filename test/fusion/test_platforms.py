@@ -130,7 +130,7 @@ def test_a_walker_is_consistent_over_gaps_in_the_imu():
         for m in measurements_of(simulation)
         if not (isinstance(m, ImuSample) and (m.stamp - simulation.start) / SECOND % 8 > 6.5)
     ]
-    assert (nees(simulation, fly(simulation, measurements=kept).fused).mean(axis=0) < (1.5, 1.5, 3.0)).all()
+    assert (nees(simulation, fly(simulation, measurements=kept).fused).mean(axis=0) < 1.5).all()
 
 
 def test_standstill_can_be_turned_off():

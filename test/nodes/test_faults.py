@@ -24,6 +24,8 @@ from msnav.formats.config import load_settings
 from msnav.formats.messages.decode import pose_of, stamp_of
 from msnav.geometry.timescales import SECOND
 from msnav.nodes import graph
+from msnav.nodes.localization_node import LocalizationNode
+from msnav.nodes.mapping_node import MappingNode
 from msnav.nodes.runtime.inputs import message_class
 from msnav.nodes.runtime.parameters import leaves
 from msnav.settings import updated
@@ -143,6 +145,7 @@ def test_rviz_layout_matches_the_running_graph(live):
     }
     layout = yaml.safe_load(shared_file("rviz/msnav.rviz").read_text())["Visualization Manager"]
     shown = {d["Topic"]["Value"]: d["Class"].split("/")[1] for d in layout["Displays"] if "Topic" in d}
+    shown = {topic: name for topic, name in shown.items() if "localization/" not in topic}  # it has no map
     heard = {topic: live.rig.record(topic, message_class(kinds[name]), 1) for topic, name in shown.items()}
     tf = live.rig.record("/tf", TFMessage)
     crawl_until(live, lambda: all(heard.values()) and tf)
@@ -172,7 +175,9 @@ def test_every_setting_is_a_parameter_with_a_description(live):
         assert [d.name for d in descriptors if d.description] == names
         declared |= set(names)
     undeclared = {leaf.name for leaf in leaves(load_settings(None))} - declared
-    assert {name.split(".")[0] for name in undeclared} == {"version", "adjust"}  # no node adjusts
+    # No node adjusts, and this graph has no map.
+    assert {name.split(".")[0] for name in undeclared} == {"version", "adjust", "mapping", "localization"}
+    assert "mapping" in MappingNode.SECTIONS and "localization" in LocalizationNode.SECTIONS
 
 
 @pytest.mark.parametrize(("node", "source"), [("lidar_node", "lidar"), ("stereo_bridge", "stereo")])

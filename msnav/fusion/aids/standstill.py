@@ -32,6 +32,7 @@ HUSHED = 0.05  # of the rocking's power while moving
 STOPPED_WHEEL = 0.02  # m/s
 LEAST_ACCELERATION = 0.03  # m/s^2; a train pulls away harder than this
 LEAST_RATE = math.radians(0.1)  # rad/s; a robot turns on the spot faster than this
+SWAY_RATE = 20.0  # rad/s for each radian: a sway at about 1 Hz, shared by the ten updates of a second
 VELOCITY_SIGMA = 0.02
 GATE = Gate(soft=14.0, hard=14.0, scored=0)
 
@@ -80,7 +81,7 @@ class Standstill:
                 and self._fuse_velocity()
             )
             if standing and len(fresh):
-                self._fuse_rate(fresh[:, :3], window[:, :3])
+                self._fuse_rate(fresh[:, :3], window[:, :3], rocking(window)[0])
         if self.standing and not standing:
             self._not_before = ins.stamp + SECOND  # let a gentle start gather speed
         self.standing = standing
@@ -131,11 +132,12 @@ class Standstill:
         H[:, ATTITUDE : ATTITUDE + 3] = skew(velocity)  # it is the body's velocity that is zero
         return kalman.update(Observation(-velocity, H, VELOCITY_SIGMA * np.eye(3)), _FIXED, GATE)
 
-    def _fuse_rate(self, fresh: Array, window: Array) -> None:
-        """At rest the gyro reads its bias and the Earth's rate."""
+    def _fuse_rate(self, fresh: Array, window: Array, angle: float) -> None:
+        """At rest the gyro reads its bias and the Earth's rate, and in a hand also a sway by ``angle``."""
         ins, kalman, to_body = self._ins, self._ins.kalman, self._ins.pose.rotation.T
         spin = earth_rate(ins.earth)
         variance = np.maximum(window.var(axis=0) / len(fresh), ins.errors.white[:3] ** 2 * SECOND / TICK)
+        variance += SWAY_RATE**2 * max(angle**2 - 0.5 * ins.errors.white[0] ** 2, 0.0)
         H = np.eye(3, len(kalman.x), GYRO_BIAS)
         if ins.heading_known:
             H[:, ATTITUDE : ATTITUDE + 3] = to_body.dot(skew(spin))

@@ -23,7 +23,7 @@ _SAME_TURN = math.radians(25.0)
 
 def check(recording: Recording, sample: Excerpt) -> Outcome | None:
     vehicle = recording.settings.vehicle
-    if not (vehicle.wheeled and vehicle.body_from_vehicle):
+    if vehicle.wheeled is False or not vehicle.body_from_vehicle:
         return None
     imu, mount = Strapdown.of(sample, STEP_S), vehicle.body_from_vehicle.pose
     starts = np.arange(imu.times[0], imu.times[-1], _SPAN_S / 2)
