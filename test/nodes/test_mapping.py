@@ -20,7 +20,9 @@ from msnav.simulation.scenario import load_scenario
 
 
 def test_the_live_map_closes_loops_is_saved_and_agrees_with_offline(tmp_path):
-    Simulation(load_scenario("room", duration_s=16, route={"speed_m_s": 0.9}), 0).write(tmp_path)
+    # A level scanner sees neither floor nor ceiling here, and nothing would then fix the height.
+    lidar = {"body_from_lidar": {"translation_m": [0, 0, 0.1], "rpy_deg": [0, 30, 0]}}
+    Simulation(load_scenario("room", duration_s=16, route={"speed_m_s": 0.9}, lidar=lidar), 0).write(tmp_path)
     bag, out = tmp_path / "bag", tmp_path / "mine"
     (out / "notes").mkdir(parents=True)
     player, *nodes = mapping.with_mapping(graph.replay(open_playback(bag), bag, None, 0), out)
