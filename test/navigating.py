@@ -97,6 +97,16 @@ def faulty(simulation, sensor, kind, first_s, last_s, size=1.0):
     return spoilt
 
 
+def knocked(simulation, rate):
+    """Its measurements, with a false yaw rate added from 30 to 31 s."""
+    return [
+        replace(m, angular_rate=m.angular_rate + np.array((0, 0, rate)))
+        if isinstance(m, ImuSample) and 30 <= (m.stamp - simulation.start) / SECOND < 31
+        else m
+        for m in measurements_of(simulation)
+    ]
+
+
 def fly(simulation, layer=None, measurements=None, smooth=False, sensors=None):
     settings = load_settings(None, simulation.config, layer or {})
     return navigate(

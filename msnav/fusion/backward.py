@@ -71,7 +71,8 @@ class Opening:
             else:
                 backward.ins.estimate()
         J = _position_jacobian(x)
-        estimates = [_unmirrored(e, end, J @ P @ J.T) for e in RtsSmoother(backward.ins.kalman).estimates()]
+        held = J @ P @ J.T
+        estimates = [_unmirrored(e, end, held) for e in RtsSmoother(backward.ins.kalman).estimates()]
         return History.of(estimates) if estimates else None
 
     def _mirrored(self, forward: Hypothesis, x: Array, P: Array) -> Hypothesis:

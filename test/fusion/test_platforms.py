@@ -1,11 +1,20 @@
 """Platforms other than cars, and cars that do not say that they are, all with no settings."""
 
 import logging
-from dataclasses import replace
 
 import numpy as np
 import pytest
-from navigating import errors, fly, measurements_of, nees, platform_errors, rms, simulate, within_3_sigma
+from navigating import (
+    errors,
+    fly,
+    knocked,
+    measurements_of,
+    nees,
+    platform_errors,
+    rms,
+    simulate,
+    within_3_sigma,
+)
 
 from msnav.core.measurements import ImuSample, WheelSpeed
 from msnav.geometry.timescales import SECOND
@@ -112,13 +121,7 @@ def test_what_was_driven_before_the_first_fix_is_in_the_smoothed_track(changes):
 
 def test_the_smoothed_track_is_continuous_where_the_filter_was_lost():
     simulation = simulate(duration_s=60, imu=CONSUMER, gnss={"outages_s": [[20, 45]]})
-    knocked = [
-        replace(m, angular_rate=m.angular_rate + np.array((0, 0, 0.3)))
-        if isinstance(m, ImuSample) and 30 <= (m.stamp - simulation.start) / SECOND < 31
-        else m
-        for m in measurements_of(simulation)
-    ]
-    run = fly(simulation, measurements=knocked, smooth=True)
+    run = fly(simulation, measurements=knocked(simulation, 0.3), smooth=True)
     assert unexplained_steps(run.fused).max() > 10
     assert unexplained_steps(run.smoothed).max() < 0.1
 

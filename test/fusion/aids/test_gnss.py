@@ -6,6 +6,7 @@ from navigating import (
     against_fixes,
     errors,
     fly,
+    knocked,
     measurements_of,
     monte_carlo,
     nees,
@@ -15,7 +16,7 @@ from navigating import (
     within_3_sigma,
 )
 
-from msnav.core.measurements import GnssFix, GnssVelocity, ImuSample
+from msnav.core.measurements import GnssFix, GnssVelocity
 from msnav.formats.recording import open_recording
 from msnav.geometry.timescales import SECOND
 from msnav.offline import process
@@ -68,13 +69,7 @@ def test_a_jump_that_lasts_for_seconds_is_sat_out():
 
 def test_gnss_is_taken_back_after_an_outage_in_which_the_filter_went_wrong_unawares():
     simulation = simulate(duration_s=70, imu=CONSUMER, gnss={"outages_s": [[20, 50]]})
-    knocked = [
-        replace(m, angular_rate=m.angular_rate + np.array((0, 0, 0.35)))
-        if isinstance(m, ImuSample) and 30 <= (m.stamp - simulation.start) / SECOND < 31
-        else m
-        for m in measurements_of(simulation)
-    ]
-    run = fly(simulation, measurements=knocked)
+    run = fly(simulation, measurements=knocked(simulation, 0.35))
     distance = np.linalg.norm(errors(simulation, run.fused)[:, 0], axis=1)
     assert distance.max() > 15
     assert distance[run.seconds > 56].max() < 0.3
